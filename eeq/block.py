@@ -1,0 +1,231 @@
+"""What the engine asks of a block."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from eeq.backend import namespace
+from eeq.errors import ModelError, nearest
+from eeq.table import Table
+
+if TYPE_CHECKING:
+    from eeq.scope import Context
+    from eeq.systems import System
+
+RESERVED = ("data", "weights")
+
+
+class Sum(NamedTuple):
+    """A sum over rows, and the sum of its terms' sizes, which tells the solver what is small."""
+
+    total: Array
+    size: Array
+
+
+class Block(eqx.Module):
+    """A part of a stack. It holds settings only: data reaches it through `prepare`.
+
+    A block with parameters defines `start`, and `residual` or `loss`. One without defines only
+    `fitted`, a function of the weights and other blocks, which its readers differentiate through.
+    Rows of weight 0, which include padding, must change nothing.
+    """
+
+    # Whether `fitted` calls the block's functions, rather than using its parameters alone.
+    fitted_reads: ClassVar[bool] = True
+    # Whether it has a baseline that can be treated as known apart from its coefficients.
+    has_baseline: ClassVar[bool] = False
+    # Whether a fit's display shows it, rather than listing it as a working model.
+    is_target: ClassVar[bool] = False
+    # Whether its work outgrows the number of rows, so that its code is always worth optimising.
+    costly: ClassVar[bool] = False
+
+    @property
+    def smooth(self) -> bool:
+        """False if its estimating function jumps as a parameter moves."""
+        return True
+
+    @property
+    def system(self) -> "type[System] | None":
+        """The engine's method for finding its parameters; None if it has none."""
+        return None
+
+    @property
+    def functions(self) -> tuple[Callable[..., Any], ...]:
+        """Its functions, whose argument names say what it reads."""
+        return ()
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """Blocks that it reads by name, through `Context.read`."""
+        return ()
+
+    @property
+    def subject(self) -> str | None:
+        """For data with several rows a subject, the column that identifies one."""
+        return None
+
+    @property
+    def interval_scale(self) -> str | None:
+        """None, "log" or "logit"."""
+        return None
+
+    def describe(self) -> str:
+        return type(self).__name__
+
+    def reads(self, blocks: Collection[str]) -> tuple[str, ...]:
+        """The names, of `blocks`, `data` and `weights`, that it reads."""
+        for name in self.needs:
+            if name not in blocks and name not in RESERVED:
+                raise ModelError(f"It reads {name!r}, which is no block. {nearest(name, blocks)}")
+        named = [name for fn in self.functions for name in arguments(fn, blocks)]
+        return tuple(dict.fromkeys([*self.needs, *named]))
+
+    def extend(self, table: Table) -> None:
+        """Add columns to the table, before any block is prepared."""
+
+    def prepare(self, table: Table) -> Any:
+        """Check the data, and give a pytree of the arrays that the block needs."""
+        return None
+
+    def notes(self, arrays: Any) -> tuple[str, ...]:
+        """What a reader of the results should be told."""
+        return ()
+
+    def start(self, arrays: Any) -> Any:
+        """A pytree of starting values, which also fixes the parameters' shapes."""
+        return None
+
+    def labels(self, arrays: Any) -> Sequence[str] | None:
+        """A name for each parameter."""
+        return None
+
+    def basis(self, arrays: Any) -> Any:
+        """A matrix from the parameters that are solved for to those that are reported."""
+        return None
+
+    def residual(self, params: Any, context: "Context") -> Sum:
+        """U, the weighted sum of the estimating function."""
+        raise NotImplementedError
+
+    def fitted(self, params: Any, context: "Context") -> Any:
+        """The pytree that other blocks get when they read this one."""
+        return params
+
+
+class Objective(Block):
+    """A block whose estimating function is the gradient of a loss."""
+
+    # -1 where the loss is a negative log-likelihood, so that U is reported as the score.
+    orientation: ClassVar[int] = 1
+    # Whether its parameters share one scale, as those of a whitened design do.
+    whitened: ClassVar[bool] = False
+    # The likely cause and the next step, where its parameters run off to infinity.
+    divergence: ClassVar[str | None] = None
+    # Curvature below this share of the loss's size is rounding error.
+    curvature_floor: ClassVar[float] = 0.0
+
+    @property
+    def convex(self) -> bool:
+        """Whether a failure of Newton's method proves that there is no finite minimum."""
+        return False
+
+    def loss(self, params: Any, context: "Context") -> Sum:
+        raise NotImplementedError
+
+
+class Group(Block):
+    """Blocks under one name that depend on the data, such as a model for each cause.
+
+    `members(table)` gives them by label, and readers get a dictionary by label.
+    """
+
+    members: Callable[[Table], Mapping[Any, Block]]
+    about: str = "Group"
+    uses: tuple[str, ...] = ()
+
+    def describe(self) -> str:
+        return self.about
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.uses
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a flat vector folds into a pytree of arrays."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @staticmethod
+    def of(tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return Layout(structure, tuple(tuple(leaf.shape) for leaf in leaves))
+
+    @functools.cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def fold(self, flat: Any) -> Any:
+        if len(self.shapes) == 1:
+            return jax.tree.unflatten(self.structure, [flat.reshape(self.shapes[0])])
+        leaves, start = [], 0
+        for shape in self.shapes:
+            leaves.append(flat[start : (start := start + math.prod(shape))].reshape(shape))
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def labels(self) -> tuple[str, ...]:
+        """Names from the dictionary keys and array positions; empty for a lone scalar."""
+        tree = jax.tree.unflatten(self.structure, range(len(self.shapes)))
+        labels = []
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            prefix = [jax.tree_util.keystr(path, simple=True, separator=".")] if path else []
+            for index in np.ndindex(self.shapes[leaf]):
+                labels.append(", ".join([*prefix, *map(str, index)]))
+        return tuple(labels)
+
+
+def flatten(tree: Any) -> Any:
+    leaves = jax.tree.leaves(tree)
+    xp = namespace(*leaves)
+    parts = [xp.asarray(leaf, dtype=float).ravel() for leaf in leaves]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts or [xp.zeros(0)])
+
+
+def arguments(fn: Callable[..., Any], blocks: Collection[str] | None) -> tuple[str, ...]:
+    """The names that a function reads. An argument with a default may name nothing."""
+    fixed = fn.keywords if isinstance(fn, functools.partial) else {}
+    names = []
+    for name, parameter in inspect.signature(fn).parameters.items():
+        if name in fixed:
+            continue
+        if parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+            raise ModelError(
+                f"The argument {str(parameter)!r} cannot be passed by name. "
+                "Name each block that the function reads, and `data` or `weights`."
+            )
+        if name in RESERVED or (blocks is not None and name in blocks):
+            names.append(name)
+        elif parameter.default is parameter.empty:
+            if blocks is not None:
+                raise ModelError(
+                    f"The argument {name!r} is no block of the stack, nor `data` or `weights`. "
+                    f"{nearest(name, [*blocks, *RESERVED])} A column is read as data[{name!r}]."
+                )
+            names.append(name)
+    return tuple(names)
+
+
+def check_function(option: str, fn: object) -> None:
+    if not callable(fn):
+        example = f"lambda data: data[{fn!r}]" if isinstance(fn, str) else "lambda data: ..."
+        raise ModelError(f"{option} must be a function, such as {example}, not {fn!r}.")

@@ -1,0 +1,131 @@
+"""Compile a function once, and find it again.
+
+There are three levels of reuse: by the content of the blocks, which skips tracing; by the text of
+the lowered program, which lets differently named blocks share code; and JAX's cache on disk.
+"""
+
+import collections
+import concurrent.futures
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from eeq import disk_cache
+
+# A program that touches fewer rows than this spends far longer compiling than running.
+SMALL = 20_000
+
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_NORMAL = {"xla_cpu_use_fusion_emitters": False}
+
+
+class Recent(collections.OrderedDict[Hashable, Any]):
+    """A dictionary that forgets what was used longest ago."""
+
+    def __init__(self, most: int = 512) -> None:
+        super().__init__()
+        self.most = most
+        self.lock = threading.Lock()
+
+    def find(self, key: Hashable) -> Any:
+        with self.lock:
+            if key in self:
+                self.move_to_end(key)
+            return self.get(key)
+
+    def keep(self, key: Hashable, value: Any) -> Any:
+        with self.lock:
+            self[key] = value
+            if len(self) > self.most:
+                self.popitem(last=False)
+        return value
+
+
+_by_content = Recent()
+_by_program = Recent()
+
+
+def _device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def signature(tree: Any) -> tuple[list[Any], Hashable]:
+    """A pytree's leaves, and a key for its structure and shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return leaves, (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+
+class Kernel:
+    """A pure function of pytrees of arrays, named by a key that stands for all it closes over."""
+
+    def __init__(self, key: Any, fn: Callable[..., Any], *, quick: bool) -> None:
+        self.key, self.fn, self.quick = key, fn, quick
+        self._own: dict[Hashable, Any] = {}
+
+    def start(self, *args: Any) -> "concurrent.futures.Future[Any]":
+        """Trace now and compile in the background, so that the next kernel traces meanwhile."""
+        return self._find(args)[1][0]
+
+    def __call__(self, *args: Any) -> Any:
+        leaves, (future, structure) = self._find(args)
+        return jax.tree.unflatten(structure, [np.asarray(x) for x in future.result()(*leaves)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_own": {}}
+
+    def _find(self, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
+        leaves, shapes = signature(args)
+        entry = self._own.get(shapes)
+        if entry is None:
+            key = (self.key, shapes, self.quick, _device())
+            entry = _by_content.find(key) or _by_content.keep(key, self._lower(args))
+            self._own[shapes] = entry
+        return leaves, entry
+
+    def _lower(self, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(args)
+        results = []
+
+        def kernel(*flat: Any) -> list[Any]:
+            out, tree = jax.tree.flatten(self.fn(*jax.tree.unflatten(structure, flat)))
+            results.append(tree)
+            return out
+
+        traced = jax.jit(kernel, keep_unused=True).trace(*leaves)
+        lowered = traced.lower()
+        text = lowered.as_text()
+        if "callback" in text:
+            # The text does not say which Python function is called back.
+            return _pool(os.getpid()).submit(compile_lowered, lowered, self.quick), results[0]
+        digest = hashlib.blake2b(text.encode())
+        for constant in traced.jaxpr.consts:
+            if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+                digest.update(np.asarray(constant).tobytes())
+        key = (digest.digest(), self.quick, _device())
+        future = _by_program.find(key) or _by_program.keep(
+            key, _pool(os.getpid()).submit(compile_lowered, lowered, self.quick)
+        )
+        return future, results[0]
+
+
+@functools.cache
+def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """One pool a process: threads do not survive a fork."""
+    return concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "eeq-compile")
+
+
+def compile_lowered(lowered: Any, quick: bool = False) -> Any:
+    """Compile with the settings that suit the job, or with none if this JAX refuses them."""
+    disk_cache.enable()
+    if jax.default_backend() == "cpu":
+        try:
+            return lowered.compile(_QUICK if quick else _NORMAL)
+        except jax.errors.JaxRuntimeError:
+            pass
+    return lowered.compile()

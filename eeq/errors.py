@@ -1,0 +1,73 @@
+"""What eeq raises, and the small helpers that word its messages."""
+
+import contextlib
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from types import FrameType
+
+
+class Error(Exception):
+    """Base of every error that eeq raises on purpose."""
+
+    block: str | None = None
+
+
+class DataError(Error):
+    """The data cannot support the analysis that was asked for."""
+
+
+class ModelError(Error):
+    """A stack, block or option is badly built."""
+
+
+class ConvergenceError(Error):
+    """An estimating equation has no unique finite root, or none was found."""
+
+
+class EstimationWarning(UserWarning):
+    """The numbers were computed, but there is a reason to distrust them."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of the call stack that is not eeq's."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "eeq":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def in_block(name: str) -> Iterator[None]:
+    """Put the block's name in front of any error that does not name one yet."""
+    try:
+        yield
+    except Error as error:
+        if error.block is None:
+            error.block = name
+            error.args = (f"Block {name!r}: {error.args[0]}",)
+        raise
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, quoted, for a message."""
+    shown = [repr(getattr(item, "item", lambda item=item: item)()) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def nearest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest known name, or else lists them."""
+    names = list(known)
+    folded = {str(each).lower().strip(): each for each in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from {listing(names, 12)}." if names else "There are none to choose from."
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ModelError(f"{option}={value!r} is not known. Choose from {listing(choices, 12)}.")

@@ -1,0 +1,167 @@
+"""Solving on the host: Newton's method, then whatever may rescue it, then a diagnosis."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq import newton
+from eeq.backend import HOST
+from eeq.compilation import Kernel
+from eeq.errors import ConvergenceError, in_block, listing, warn
+from eeq.newton import Local, Result, Status
+from eeq.requirements import Check, checked, report
+from eeq.scope import Point
+from eeq.secant import Search
+from eeq.systems import Root, System, Unsolved
+
+
+def solve_on_host(system: Root, point: Point, start: np.ndarray) -> tuple[Result, list[Check]]:
+    latest: dict[bytes, list[Check]] = {}
+
+    def evaluate(x: np.ndarray) -> Local:
+        local, latest[x.tobytes()] = system.local(system.at(point, x))
+        return local
+
+    def attempt(x: np.ndarray) -> Result:
+        return newton.solve(HOST, evaluate, x, system.traits)
+
+    results = [attempt(start)]
+    hopeless = results[0].status == Status.DIVERGED or not results[0].at.local.passed
+    convex = system.objective is not None and system.objective.convex
+    if results[0].status != Status.CONVERGED and not hopeless and not convex:
+        for other in _other_starts(system, point, start):
+            results.append(attempt(other))
+            if results[-1].status in (Status.CONVERGED, Status.DIVERGED):
+                break
+    solved = results[-1].status == Status.CONVERGED
+    checks = latest[results[-1 if solved else 0].at.x.tobytes()]
+    report(checks, quiet=True)
+    with in_block(system.name):
+        if not solved:
+            raise _diagnose(system, results)
+    _warn_if_imprecise(system, results[-1])
+    return results[-1], checks
+
+
+def _other_starts(system: Root, point: Point, start: np.ndarray) -> Iterator[np.ndarray]:
+    # A start of 0 is often a pole or a stationary point, and any nearby point will do.
+    nudged = start + (0.1 + 0.01 * np.abs(start)) * (1 + np.sin(np.arange(start.size) + 1.0) / 2)
+    yield nudged
+    local = system.local(system.at(point, nudged))[0]
+    if not np.isfinite(local.residual).all():
+        yield start + 1
+        return
+    if system.objective is None:
+        yield Search(HOST, system, point).run(nudged).x
+    scale = 1 / np.where(local.size > 0, local.size, 1)
+    key = ("descend", system.scope.key)
+    kernel = Kernel(key, lambda *args: _descend(system, *args), quick=system.local.quick)
+    yield kernel(system.at(point, nudged), nudged, scale)
+
+
+def _descend(system: Root, point: Point, start: Array, scale: Array) -> Array:
+    """L-BFGS on the loss, or else on the squared residuals, to get near a root."""
+    import optax
+
+    def merit(x: Array) -> Array:
+        u, loss = checked(system.equations, system.at(point, x))[0]
+        if system.objective is not None and loss is not None:
+            return loss.total / point.weights.sum()
+        return jnp.sum((scale * u.total) ** 2)
+
+    optimiser = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(merit)
+
+    def step(carry: Any) -> Any:
+        x, state, count, _ = carry
+        value, grad = value_and_grad(x, state=state)
+        change, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=merit)
+        gain = value - optax.tree.get(state, "value")
+        return jnp.where(gain > 0, x + change, x), state, count + 1, gain > 1e-9 * jnp.abs(value)
+
+    carry = (start, optimiser.init(start), 0, jnp.asarray(True))
+    return jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < 500), step, carry)[0]
+
+
+def _warn_if_imprecise(system: Root, result: Result) -> None:
+    lost = np.abs(result.at.inverse) @ np.abs(result.at.local.jacobian) @ result.at.scale
+    if not system.traits.whitened and lost.max() > 1e10:
+        warn(
+            f"Block {system.name!r}: its equations are nearly collinear, so standard errors may "
+            f"keep only {max(16 - int(np.log10(lost.max())), 1)} digits. Centre its covariates."
+        )
+
+
+def _diagnose(system: Root, results: list[Result]) -> ConvergenceError:
+    statuses = {Status(int(result.status)) for result in results}
+    at = next((r for r in results if r.status == Status.DIVERGED), results[0]).at
+    convex = system.objective is not None and system.objective.convex
+    if statuses == {Status.UNDEFINED}:
+        bad = ~np.isfinite(at.local.residual) | ~np.isfinite(np.diagonal(at.local.jacobian))
+        direction, message = bad + 0.0 if bad.any() else np.ones(system.size), (
+            "The equation for {terms}, or its derivative, is not finite at the starting value. "
+            "Give an `init` at which it is defined, and look for a division by 0 or the log of 0."
+        )  # fmt: skip
+    elif statuses <= {Status.SINGULAR, Status.UNDEFINED}:
+        at = next(result.at for result in results if result.status == Status.SINGULAR)
+        direction, message = at.flattest, (
+            "The equations do not determine {terms}. Among the rows that the block uses, a "
+            "covariate is constant, or duplicates or combines others. Remove it."
+        )  # fmt: skip
+        if not system.traits.whitened:
+            message += (
+                " Or the function ignores that parameter, or is a step function of it, "
+                "which needs Equation(..., smooth=False)."
+            )
+    elif Status.DIVERGED in statuses or convex:
+        reason = system.objective and system.objective.divergence
+        direction = at.step / at.scale if np.any(at.step) else at.flattest
+        message = (
+            f"There is no finite estimate of {{terms}}. {reason}"
+            if reason
+            else "No root was found for {terms}: the equations flatten out, as under separation or "
+            "a monotone likelihood, or where they cannot cross 0. Check that they can; remove or "
+            "coarsen the covariate, or add a penalty."
+        )
+    elif Status.SADDLE in statuses:
+        direction, message = np.ones(system.size), (
+            "The loss in {terms} has a stationary point, but no minimum was found. "
+            "If it is a log-likelihood, negate it; otherwise give another `init`."
+        )  # fmt: skip
+    else:
+        at = next(result.at for result in results if result.status == Status.STALLED)
+        direction = np.abs(at.step / at.scale)
+        if system.objective is None:
+            direction = np.abs(at.local.residual) / np.where(at.local.size > 0, at.local.size, 1)
+        message = (
+            "No root was found for {terms}. Check that the equation can reach 0, and give an "
+            "`init` nearer to the root. If it jumps as a parameter moves, it needs "
+            "Equation(..., smooth=False)."
+        )
+        if system.objective is not None:
+            message = "No minimum was found for {terms}. " + (
+                system.objective.divergence or "Check that it has one, and give a nearer `init`."
+            )
+    return Unsolved(message, np.nan_to_num(direction, nan=1.0, posinf=1.0, neginf=1.0))
+
+
+def name_terms(error: Unsolved, system: System, bases: dict[str, Any]) -> ConvergenceError:
+    """The error with the terms at fault named, each weighed by its covariate's spread."""
+    terms: list[str] = []
+    shares: list[float] = []
+    for node, part in zip(system.members, system.split(error.direction).values(), strict=True):
+        terms += node.terms
+        if (basis := bases.get(node.name)) is not None:
+            inverse = np.linalg.inv(basis)
+            constant = np.array([term.endswith("Intercept]") for term in node.terms])
+            part = (basis @ part) * np.linalg.norm(inverse[~constant], axis=0)
+        shares += list(np.abs(part))
+    largest = max(shares)
+    guilty = [term for term, share in zip(terms, shares, strict=True) if share >= 0.1 * largest]
+    named = ConvergenceError(error.args[0].replace("{terms}", listing(guilty)))
+    named.block = error.block
+    return named

@@ -1,0 +1,73 @@
+"""A stack together with its data: checked, padded and planned."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from eeq.backend import HOST
+from eeq.block import Block
+from eeq.discovery import NeedsExactSize
+from eeq.errors import DataError, check_choice
+from eeq.plan import Inputs, Plan, Solution
+from eeq.sampling import Sampling
+from eeq.table import MissingValues, Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    weights: str | None = None
+    frequencies: str | None = None
+    cluster: str | None = None
+    missing: str = "raise"
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    plan: Plan
+    inputs: Inputs
+    table: Table
+    sampling: Sampling
+    options: Options
+    dropped: int
+
+    @staticmethod
+    def pose(blocks: Mapping[str, Block], data: Any, options: Options) -> "Problem":
+        check_choice("missing", options.missing, ("raise", "drop"))
+        original = table = Table.of(data, pad=True)
+        subject = next((b.subject for b in blocks.values() if b.subject is not None), None)
+        keep, pad = np.ones(table.n, dtype=bool), True
+        # Which columns are used comes out as blocks read them, so dropping rows starts over.
+        while True:
+            table = original.rebuilt(keep=None if keep.all() else keep, pad=pad)
+            try:
+                sampling = Sampling.of(
+                    table, options.weights, options.frequencies, options.cluster, subject
+                )
+                plan, inputs = Plan.build(blocks, table)
+            except NeedsExactSize:
+                pad = False
+            except MissingValues as error:
+                if options.missing != "drop":
+                    refusal = DataError(*error.args)
+                    refusal.block = error.block
+                    raise refusal from None
+                keep[np.flatnonzero(keep)[error.rows]] = False
+                if not keep.any():
+                    raise DataError(
+                        f"No row is complete. {error.args[0].partition('. Fill')[0]}. "
+                        "Leave that column out of the stack."
+                    ) from None
+            else:
+                table.forget()
+                return Problem(plan, inputs, table, sampling, options, original.n - table.n)
+
+    def solve(
+        self, weights: np.ndarray | None = None, start: dict[str, Any] | None = None
+    ) -> Solution:
+        """Solve on the host, at the sampling weights or at other (padded) weights."""
+        weights = jax.device_put(self.sampling.weights if weights is None else weights)
+        self.plan.warm(self.inputs, weights)
+        return self.plan.solve(HOST, self.inputs, weights, start)

@@ -1,0 +1,266 @@
+"""Equations that are not smooth: solved without derivatives, with a secant for the bread.
+
+A step function's derivative is 0 or misleading, but its mean is smooth. The secant across a
+distance of order n^(-1/2) estimates the slope of that mean (Robins et al. 1992, section A2.8).
+The distance here is 1.96 standard errors, which has that order and is free of units.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.backend import HOST, Backend
+from eeq.errors import in_block
+from eeq.inspection import WEIGHTS
+from eeq.newton import Status
+from eeq.requirements import all_passed, checked, report
+from eeq.scope import Gate, Point
+from eeq.systems import Solved, Spread, System, Unsolved
+
+REACH = 1.96
+
+
+class Found(NamedTuple):
+    x: Any
+    slope: Any
+    at_root: Any
+    resolved: Any  # whether the secants could be given their proper length
+
+
+class Search:
+    """A derivative-free search for the root of one system."""
+
+    def __init__(self, run: Backend, system: System, point: Point) -> None:
+        self.backend, self.xp, self.system, self.point = run, run.xp, system, point
+
+        def values(point: Point) -> Any:
+            (u, _), checks = checked(system.equations, point)
+            return u, checks
+
+        def meat(point: Point) -> Array:
+            def total(weights: Array) -> Array:
+                return values(point._replace(weights=weights))[0].total
+
+            weights = point.weights[None, :]
+            scores = jnp.where(weights != 0, jax.jacrev(total)(point.weights), 0) * weights
+            return scores @ scores.T
+
+        self.values, self.meat = system.kernel(values), system.kernel(meat)
+
+    def residual(self, x: Any) -> Any:
+        return self.backend.call(self.values, self.system.at(self.point, x))[0].total
+
+    def run(self, start: Any) -> Found:
+        with np.errstate(all="ignore"):
+            return self._scalar(start) if start.shape[0] == 1 else self._vector(start)
+
+    def _whitener(self, x: Any) -> Any:
+        """A matrix that puts the residual in units of its own noise."""
+        xp = self.xp
+        meat = xp.nan_to_num(self.backend.call(self.meat, self.system.at(self.point, x)))
+        spread = xp.sqrt(xp.maximum(xp.diagonal(meat), 1e-280))
+        values, vectors = xp.linalg.eigh(meat / xp.outer(spread, spread))
+        return (vectors / xp.sqrt(xp.maximum(values, 1e-14))[None, :]) @ vectors.T / spread[None, :]
+
+    def _repeat(self, times: int, step: Callable[[Any], Any], state: Any, go_on: Any = None) -> Any:
+        def more(carry: Any) -> Any:
+            return (carry[0] < times) & (True if go_on is None else go_on(carry[1]))
+
+        return self.backend.while_loop(more, lambda c: (c[0] + 1, step(c[1])), (0, state))[1]
+
+    def _stretch(self, x: Any, direction: Any, whitener: Any, target: Any, halvings: int) -> Any:
+        """Scale a direction until the residual moves by `target` noise units on either side.
+
+        Gives the direction, half the residual's change along it, and how far that overshoots.
+        """
+        xp = self.xp
+
+        def change(length: Any) -> Any:
+            return (
+                self.residual(x + length * direction) - self.residual(x - length * direction)
+            ) / 2
+
+        def step(state: Any) -> Any:
+            short, long, length, best, left = state
+            moved = change(length)
+            enough = ~(xp.linalg.norm(whitener @ moved) < target)
+            short, long = xp.where(enough, short, length), xp.where(enough, length, long)
+            bracketed = (short > 0) & xp.isfinite(long)
+            length = xp.where(bracketed, xp.sqrt(short * long), length * xp.where(enough, 0.25, 4))
+            return short, long, length, xp.where(enough, moved, best), left - bracketed
+
+        zero = xp.zeros(())
+        state = (zero, zero + xp.inf, zero + 1, xp.zeros_like(x), xp.asarray(halvings))
+        _, long, _, moved, _ = self._repeat(40 + halvings, step, state, lambda state: state[4] > 0)
+        excess = xp.where(xp.isfinite(long), xp.linalg.norm(whitener @ moved) / target, xp.inf)
+        return xp.where(xp.isfinite(long), long, 1) * direction, moved, excess
+
+    def _scalar(self, start: Any) -> Found:
+        """Bracket a change of sign nearest to the start, and halve it down to rounding."""
+        xp = self.xp
+        first = self.backend.call(self.values, self.system.at(self.point, start))[0]
+        zero = 1e-12 * first.size[0]
+
+        def sign(x: Any) -> Any:
+            u = self.residual(x)[0]
+            return xp.where(xp.abs(u) <= zero, 0, xp.sign(u))
+
+        def widen(state: Any) -> Any:
+            width = state[0]
+            left, right = sign(start - width), sign(start + width)
+            opposite = xp.where(here == 0, left * right < 0, (left == -here) | (right == -here))
+            low = xp.where((here != 0) & (right == -here), start, start - width)
+            high = xp.where((here != 0) & (right != -here), start, start + width)
+            return (
+                2 * width,
+                opposite,
+                xp.where((here != 0) & (right == -here), here, left),
+                low,
+                high,
+            )
+
+        here = sign(start)
+        state = (0.05 + 0.01 * xp.abs(start), xp.asarray(False), here, start, start)
+        _, bracketed, below, low, high = self._repeat(70, widen, state, lambda state: ~state[1])
+
+        def edge(goes_left: Callable[[Any], Any]) -> Any:
+            def halve(ends: Any) -> Any:
+                middle = (ends[0] + ends[1]) / 2
+                left = goes_left(sign(middle))
+                return xp.where(left, ends[0], middle), xp.where(left, middle, ends[1])
+
+            return self._repeat(64, halve, (low, high), lambda ends: bracketed)
+
+        # Where the residual is 0 on an interval, as for a median of even n, take its middle.
+        (before, lower), (upper, after) = edge(lambda s: s != below), edge(lambda s: s == -below)
+        x = xp.where(upper > lower, (lower + upper) / 2, after)
+        whitener = self._whitener(x)
+        direction, moved, excess = self._stretch(x, high - low, whitener, REACH, 14)
+        jump = xp.abs(whitener @ (self.residual(after) - self.residual(before)))[0]
+        return Found(
+            x, (moved / direction)[None, :], bracketed, (excess < 2) & (jump < 1.5 * REACH)
+        )
+
+    def _vector(self, start: Any) -> Found:
+        """Newton's method on secants, which span the distance to the root while that is large."""
+        xp, run = self.xp, self.backend
+
+        def secants(x: Any, directions: Any, whitener: Any, target: Any, halvings: int) -> Any:
+            stretched, moved, excess = run.map(
+                lambda d: self._stretch(x, d, whitener, target, halvings), directions
+            )
+            usable = xp.isfinite(excess).all() & xp.isfinite(moved).all()
+            moved = xp.where(usable, moved, xp.eye(len(x)))
+            inverse = stretched.T @ xp.linalg.pinv(whitener @ moved.T)
+            regular = xp.linalg.cond(whitener @ moved.T) < 1e8
+            return inverse, stretched, moved, xp.where(usable & regular, excess.max(), xp.inf)
+
+        def descend(x: Any, inverse: Any, whitener: Any, tries: int, shrink: float) -> Any:
+            """Shorter and shorter steps, keeping the best point that they pass."""
+
+            def step(state: Any) -> Any:
+                x, u, best, least, damping = state
+                trial = x - damping * inverse @ u
+                new = whitener @ self.residual(trial)
+                size = xp.linalg.norm(new)
+                # Near the root the residual is rough, and refusing every rise would get stuck.
+                move = size <= xp.maximum(xp.linalg.norm(u), 0.5)
+                return (
+                    xp.where(move, trial, x),
+                    xp.where(move, new, u),
+                    xp.where(size <= least, trial, best),
+                    xp.fmin(size, least),
+                    damping * xp.where(move, shrink, 0.5),
+                )
+
+            u = whitener @ self.residual(x)
+            return self._repeat(tries, step, (x, u, x, xp.linalg.norm(u), xp.ones(())))[2:4]
+
+        def approach(state: Any) -> Any:
+            x, directions, calm = state
+            whitener = self._whitener(x)
+            distance = xp.linalg.norm(whitener @ self.residual(x))
+            target = xp.maximum(REACH, distance / 2)
+            inverse, stretched, _, excess = secants(x, directions, whitener, target, 3)
+            x = xp.where(xp.isfinite(excess), descend(x, inverse, whitener, 8, 0.9)[0], x)
+            # Next, look along the axes of the estimates' covariance, where secants err least.
+            directions = xp.where(xp.isfinite(excess), REACH * inverse.T, stretched)
+            return x, directions, xp.where(distance < 1, calm + 1, 0)
+
+        state = (start, xp.diag(0.05 + 0.01 * xp.abs(start)), xp.asarray(0))
+        x, directions, _ = self._repeat(40, approach, state, lambda state: state[2] < 2)
+        whitener = self._whitener(x)
+        x, distance = descend(x, directions.T / REACH, whitener, 120, 0.95)
+        _, stretched, moved, excess = secants(x, directions, whitener, REACH, 10)
+        slope = moved.T @ xp.linalg.pinv(stretched.T, rtol=1e-15)
+        # One row moves the residual by about 1/√n noise units, so it cannot get much nearer to 0.
+        rows = xp.sum(xp.asarray(self.point.weights) != 0)
+        return Found(x, slope, distance < xp.maximum(0.25, 2 * len(x) / xp.sqrt(rows)), excess < 2)
+
+
+class Secant(System):
+    """Its bread is a secant in its own parameters, and in any others that it jumps in."""
+
+    rank = 2
+
+    def warm(self, point: Point) -> list[Any]:
+        search = Search(HOST, self, point)
+        return [search.values.start(point), search.meat.start(point), *super().warm(point)]
+
+    def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
+        search = Search(run, self, point)
+        found = search.run(start)
+        point = self.at(point, found.x)
+        checks = run.call(search.values, point)[1]
+        if not run.traced:
+            report(checks, quiet=True)
+            self._raise_unless(found)
+        own = [node.name for node in self.members]
+        others = [name for name in self.jumps if name not in own and name != WEIGHTS]
+        slopes = {name: self._across(search, point, name, REACH * spread(name)) for name in others}
+        good = found.at_root & found.resolved & all_passed(checks)
+        status = run.xp.where(good, int(Status.CONVERGED), int(Status.STALLED))
+        return Solved(found.x, found.slope, status, () if run.traced else checks, slopes)
+
+    def _across(self, search: Search, point: Point, name: str, steps: Any) -> Any:
+        run, xp = search.backend, search.xp
+
+        def residual(shift: Any) -> Any:
+            moved = point._replace(theta=point.theta | {name: point.theta[name] + shift})
+            return run.call(search.values, moved)[0].total
+
+        changes = run.map(lambda shift: residual(shift) - residual(-shift), xp.diag(steps))
+        return changes.T / xp.where(steps > 0, 2 * steps, 1)[None, :]
+
+    def _raise_unless(self, found: Found) -> None:
+        everything = np.ones(self.size)
+        with in_block(self.name):
+            if not found.at_root:
+                raise Unsolved(
+                    "No root was found for {terms}. Check that the equation changes sign, that no "
+                    "covariate duplicates another, and give an `init` nearer to the root.",
+                    everything,
+                )
+            if not found.resolved:
+                raise Unsolved(
+                    "The equation for {terms} has no slope at its root, so there is no standard "
+                    "error: its steps are too few or too large, as for a quantile of few rows or "
+                    "of heavily tied values. Use more data, or a smooth equation.",
+                    everything,
+                )
+
+    def pull(self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any) -> Any:
+        upstream, weights = super().pull(run, point, solved, gates, rows)
+        order, own = list(self.scope.nodes), self.split(solved.jacobian)
+        for name, slope in (solved.info | own).items():
+            factor = gates[order.index(name), Gate.VALUE]
+            if name in own:
+                # A member's own equations do not pass through its gate.
+                factor = np.where([node.name == name for node in self.members], 1, factor)
+                factor = np.repeat(factor, [node.size for node in self.members])[:, None]
+            upstream[name] = rows @ (slope * factor)
+        return upstream, weights

@@ -1,0 +1,106 @@
+"""A set of named blocks, solved jointly."""
+
+import keyword
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from eeq.block import RESERVED, Block, arguments
+from eeq.errors import ModelError, nearest
+from eeq.fit import Fit
+from eeq.problem import Options, Problem
+from eeq.requirements import report
+
+
+class Stack:
+    """Blocks by name. A block reads another by naming it as an argument of its function.
+
+    A stack is immutable, and holds no data.
+    """
+
+    __slots__ = ("_blocks",)
+
+    def __init__(self, /, **blocks: Block) -> None:
+        for name, block in blocks.items():
+            if name in RESERVED or not name.isidentifier() or keyword.iskeyword(name):
+                raise ModelError(
+                    f"A block cannot be named {name!r}. Use a name that can be a function's "
+                    "argument, other than `data` and `weights`."
+                )
+            if not isinstance(block, Block):
+                raise ModelError(
+                    f"Block {name!r} is a {type(block).__name__}. Give a model, or wrap a function "
+                    "in eeq.Equation, eeq.Loss or eeq.Derived."
+                )
+        self._blocks = blocks
+
+    @property
+    def blocks(self) -> Mapping[str, Block]:
+        """The blocks, by name."""
+        return types.MappingProxyType(self._blocks)
+
+    def add(self, /, **blocks: Block) -> "Stack":
+        """A stack with these blocks as well."""
+        for name in blocks.keys() & self._blocks.keys():
+            raise ModelError(
+                f"The stack has a block {name!r} already. Use .replace(), or another name."
+            )
+        return Stack(**self._blocks, **blocks)
+
+    def replace(self, /, **blocks: Block) -> "Stack":
+        """A stack with these blocks in place of those of the same names."""
+        for name in blocks.keys() - self._blocks.keys():
+            raise ModelError(
+                f"The stack has no block {name!r} to replace. {nearest(name, self._blocks)} "
+                "A new block goes in with .add()."
+            )
+        return Stack(**(self._blocks | blocks))
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        weights: str | None = None,
+        frequencies: str | None = None,
+        cluster: str | None = None,
+        missing: str = "raise",
+    ) -> Fit:
+        """Solve the stack.
+
+        Args:
+            data: A DataFrame, a mapping of arrays, or the path of a file.
+            weights: A column of sampling weights.
+            frequencies: A column that counts how many identical subjects each row stands for.
+            cluster: A column whose values mark the independent units.
+            missing: "raise", or "drop" to leave out, from every block, each row with a missing
+                value in a column that is used.
+        """
+        if not self._blocks:
+            raise ModelError("The stack is empty. Give it blocks, as in Stack(mean=Equation(...)).")
+        problem = Problem.pose(self._blocks, data, Options(weights, frequencies, cluster, missing))
+        solution = problem.solve()
+        return Fit(problem, solution, report([c for s in solution.solved for c in s.checks]))
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max((len(name) for name, _, _ in rows), default=0)
+        lines = [
+            f"  {name:<{width}}  {about}" + (f"  <- {reads}" if reads else "")
+            for name, about, reads in rows
+        ]
+        return "\n".join([f"Stack of {len(rows)} block{'s' * (len(rows) != 1)}", *lines])
+
+    def _repr_html_(self) -> str:
+        return pd.DataFrame(self._rows(), columns=["block", "is", "reads"]).to_html(index=False)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        rows = []
+        for name, block in self._blocks.items():
+            reads = [*block.needs]
+            for fn in block.functions:
+                reads += arguments(fn, [*self._blocks, *arguments(fn, None)])
+            shown = ", ".join(each for each in dict.fromkeys(reads) if each != name)
+            rows.append((name, block.describe(), shown))
+        return rows

@@ -1,0 +1,69 @@
+"""Tables of estimates, with intervals and tests."""
+
+import html
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from eeq.errors import ModelError
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that prints its `attrs["notes"]` below itself."""
+
+    def __repr__(self) -> str:
+        table = self.to_string(
+            max_rows=pd.get_option("display.max_rows"), float_format="{:.6g}".format
+        )
+        return "\n".join([table, *self.attrs.get("notes", ())])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + paragraphs(self.attrs.get("notes", ()))
+
+
+def paragraphs(lines: Sequence[str]) -> str:
+    return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+
+
+def check_level(level: float) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise ModelError(f"level={level!r} must be between 0 and 1, such as 0.95.")
+
+
+def wald(
+    estimate: Any, se: Any, scales: Sequence[str | None], level: float, df: float | None = None
+) -> dict[str, np.ndarray]:
+    """Intervals and p-values on each term's own scale; the last axis runs over terms."""
+    check_level(level)
+    tail = (1 + level) / 2
+    critical = special.ndtri(tail) if df is None else special.stdtrit(df, tail)
+    lower, upper, z = interval(estimate, se, scales, critical)
+    p = 2 * (special.ndtr(-np.abs(z)) if df is None else special.stdtr(df, -np.abs(z)))
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
+
+
+def interval(
+    estimate: Any, se: Any, scales: Sequence[str | None], critical: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bounds at `critical` standard errors, and the z statistic; NaN where there is none."""
+    log, logit = (np.array([s == name for s in scales], dtype=bool) for name in ("log", "logit"))
+
+    def back(value: np.ndarray) -> np.ndarray:
+        return np.where(log, np.exp(value), np.where(logit, special.expit(value), value))
+
+    with np.errstate(all="ignore"):
+        centre = np.where(log, np.log(estimate), np.where(logit, special.logit(estimate), estimate))
+        spread = se / np.where(log, estimate, np.where(logit, estimate * (1 - estimate), 1))
+        z = np.where(spread > 0, centre / spread, np.nan)
+        return back(centre - critical * spread), back(centre + critical * spread), z
+
+
+def table(columns: dict[str, Any], terms: Sequence[str], notes: Sequence[str]) -> pd.DataFrame:
+    frame = Summary(columns, index=pd.Index(terms, name="term"))
+    frame.attrs["notes"] = tuple(notes)
+    return frame

@@ -1,0 +1,246 @@
+"""Blocks that are solved together, and the derivatives of their equations."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq import newton
+from eeq.backend import Backend
+from eeq.block import Objective, Sum, flatten
+from eeq.compilation import SMALL, Kernel
+from eeq.errors import ConvergenceError, ModelError, in_block, listing
+from eeq.graph import Node
+from eeq.newton import Local, Status, Traits
+from eeq.requirements import Check, all_passed, attributed_to, checked, report
+from eeq.scope import Evaluation, Point, Scope
+
+# Tangents go in chunks of about this many numbers, to bound memory.
+CHUNK = 1 << 24
+# The bread is dense: this many parameters take about 1.5 GB and a minute a Newton step.
+MOST_PARAMETERS = 5_000
+
+
+# Gives the rough standard errors of the parameters of a node that is already solved.
+Spread = Callable[[str], Any]
+
+
+class Unsolved(ConvergenceError):
+    """Its message has a place for `{terms}`: those that lie in the direction at fault."""
+
+    def __init__(self, message: str, direction: np.ndarray) -> None:
+        super().__init__(message)
+        self.direction = direction
+
+
+class Solved(NamedTuple):
+    theta: Array  # the members' parameters, end to end
+    jacobian: Any  # of the system's equations in its own parameters
+    status: Any
+    checks: Sequence[Check] = ()  # on the host only
+    info: Any = None  # whatever else the method keeps
+
+
+class System:
+    """A method of solving. A subclass gives `solve`; the sandwich needs `adjoint` and `pull`."""
+
+    # Blocks that read each other are solved by the method of highest rank among them.
+    rank: ClassVar[int] = 0
+    # Whether the parameters are terms of the fit. If not, the sandwich eliminates them.
+    reported: ClassVar[bool] = True
+
+    def __init__(self, members: Sequence[Node], nodes: Mapping[str, Node], rows: int) -> None:
+        self.members = tuple(members)
+        self.scope = Scope(members, nodes)
+        self.rows = rows
+        self.size = sum(node.size for node in members)
+        self.name = " and ".join(node.name for node in members)
+        if self.reported and self.size > MOST_PARAMETERS:
+            with in_block(self.name):
+                raise ModelError(
+                    f"It has {self.size:,} parameters, and the dense bread allows "
+                    f"{MOST_PARAMETERS:,}. Look for a continuous column used as categories; give "
+                    "a Cox model strata rather than indicators; write a per-row value as an "
+                    "Intermediate."
+                )
+
+    def kernel(self, fn: Callable[..., Any]) -> Kernel:
+        """Compile one of this system's methods, which must depend on nothing but its scope."""
+        heavy = any(node.block.costly for node in self.scope.nodes.values())
+        quick = self.rows * max(self.size, 8) < SMALL * 8 and not heavy
+        return Kernel((type(self), fn.__name__, self.scope.key), fn, quick=quick)
+
+    @property
+    def jumps(self) -> list[str]:
+        """The nodes, and perhaps the weights, in which the equations may be discontinuous."""
+        return sorted({name for node in self.members for name in node.jumps})
+
+    def split(self, flat: Any) -> dict[str, Any]:
+        """The last axis of `flat`, cut up by member."""
+        if len(self.members) == 1:
+            return {self.members[0].name: flat}
+        ends = np.cumsum([node.size for node in self.members])
+        return {n.name: flat[..., e - n.size : e] for n, e in zip(self.members, ends, strict=True)}
+
+    def at(self, point: Point, flat: Any) -> Point:
+        return point._replace(theta=point.theta | self.split(flat))
+
+    def equations(self, point: Point, gates: Array | None = None) -> tuple[Sum, Sum | None]:
+        """U for all members, and the loss if there is one member and it has one."""
+        evaluation = Evaluation(self.scope, point, gates)
+        parts = [evaluation.residual(node) for node in self.members]
+        if len(parts) == 1:
+            return parts[0]
+        # A loss lends its own size to its gradient, which has no terms to measure.
+        sizes = [u.size if loss is None else u.size + 1e-3 * loss.size for u, loss in parts]
+        return Sum(jnp.concatenate([u.total for u, _ in parts]), jnp.concatenate(sizes)), None
+
+    def warm(self, point: Point) -> list[Any]:
+        """Start compiling what a fit will need; `point.theta` has the right shapes."""
+        gates = np.ones((len(self.scope.nodes), 4))
+        return [self._pull.start(point, gates, np.zeros(self.size))]
+
+    def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
+        """Solve, given the parameters of all that it reads. On the host, failure raises."""
+        raise NotImplementedError
+
+    def adjoint(self, run: Backend, point: Point, solved: Solved, gates: Any, bar: Any) -> Any:
+        """The rows λ for which λ J = -`bar`."""
+        xp, jacobian = run.xp, solved.jacobian
+        if len(self.members) > 1 and not run.traced and (gates != 1).any():
+            own = self.pull(run, point, solved, gates, xp.eye(self.size))[0]
+            jacobian = xp.concatenate([own[node.name] for node in self.members], axis=1)
+        rows = 1 / xp.abs(jacobian).max(axis=1)
+        return -xp.linalg.solve((rows[:, None] * jacobian).T, bar.T).T * rows[None, :]
+
+    def pull(
+        self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any
+    ) -> tuple[dict[str, Any], Any]:
+        """For each row λ, the derivatives of λ·U in each node's parameters and in the weights."""
+        return run.map(lambda row: run.call(self._pull, point, gates, row), rows)
+
+    @functools.cached_property
+    def _pull(self) -> Kernel:
+        return self.kernel(self._pull_one)
+
+    def _pull_one(self, point: Point, gates: Array, row: Array) -> tuple[dict[str, Array], Array]:
+        def total(theta: dict[str, Array], weights: Array) -> Array:
+            moved = point._replace(theta=theta, weights=weights)
+            return checked(self.equations, moved, gates)[0][0].total
+
+        return jax.vjp(total, point.theta, point.weights)[1](row)
+
+
+class Explicit(System):
+    """A closed form, whose equation is f - θ = 0."""
+
+    def warm(self, point: Point) -> list[Any]:
+        return [self._value.start(self._without_own(point)), *super().warm(point)]
+
+    def _without_own(self, point: Point) -> Point:
+        return point._replace(theta={k: v for k, v in point.theta.items() if k != self.name})
+
+    def value(self, run: Backend, point: Point) -> tuple[Any, list[Check]]:
+        return run.call(self._value, self._without_own(point))
+
+    def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
+        value, checks = self.value(run, point)
+        if run.traced:
+            status = jnp.where(all_passed(checks), int(Status.CONVERGED), int(Status.REFUSED))
+            return Solved(value, None, status)
+        report(checks, quiet=True)
+        return Solved(value, None, Status.CONVERGED, checks)
+
+    def adjoint(self, run: Backend, point: Point, solved: Solved, gates: Any, bar: Any) -> Any:
+        return bar
+
+    @functools.cached_property
+    def _value(self) -> Kernel:
+        return self.kernel(self._compute)
+
+    def _compute(self, point: Point) -> tuple[Array, list[Check]]:
+        return checked(lambda: compute(Evaluation(self.scope, point), self.members[0]))
+
+
+def compute(evaluation: Evaluation, node: Node) -> Array:
+    context = evaluation.context(node)
+    with attributed_to(node.name):
+        return flatten(node.block.compute(context))  # type: ignore[attr-defined]
+
+
+class Root(System):
+    """Smooth equations, solved by Newton's method."""
+
+    rank = 1
+
+    def __init__(self, members: Sequence[Node], nodes: Mapping[str, Node], rows: int) -> None:
+        super().__init__(members, nodes, rows)
+        self.objective = None
+        lone = members[0].block if len(members) == 1 else None
+        in_cycle = any(members[0].name in node.reads for node in self.scope.nodes.values())
+        if isinstance(lone, Objective) and not in_cycle:
+            self.objective = lone
+        self.traits = Traits(
+            minimises=self.objective is not None,
+            whitened=self.objective is not None and self.objective.whitened,
+            curvature_floor=self.objective.curvature_floor if self.objective else 0.0,
+        )
+
+    def warm(self, point: Point) -> list[Any]:
+        return [self.local.start(point), *super().warm(point)]
+
+    def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
+        if run.traced:
+            result = newton.solve(
+                run, lambda x: self._local(self.at(point, x))[0], start, self.traits
+            )
+            status = jnp.where(result.at.local.passed, result.status, int(Status.REFUSED))
+            return Solved(result.root, result.at.local.jacobian, status)
+        from eeq.fallback import solve_on_host
+
+        result, checks = solve_on_host(self, point, start)
+        return Solved(result.root, result.at.local.jacobian, Status.CONVERGED, checks)
+
+    @functools.cached_property
+    def local(self) -> Kernel:
+        return self.kernel(self._local)
+
+    def _local(self, point: Point) -> tuple[Local, list[Check]]:
+        def total(flat: Array) -> tuple[Array, Any]:
+            (u, loss), checks = checked(self.equations, self.at(point, flat))
+            return u.total, (u, loss, checks)
+
+        def column(tangent: Array) -> tuple[Array, Any]:
+            return jax.jvp(total, (flat,), (tangent,), has_aux=True)[1:]
+
+        flat = flatten([point.theta[node.name] for node in self.members])
+        basis, chunk = jnp.eye(self.size), max(CHUNK // point.weights.shape[0], 1)
+        if self.size <= chunk:
+            columns, (u, loss, checks) = jax.vmap(column, out_axes=(0, None))(basis)
+        else:
+            u, loss, checks = total(flat)[1]
+            count = -(-self.size // chunk)
+            chunk = -(-self.size // count)
+            chunks = jnp.eye(count * chunk, self.size).reshape(count, chunk, self.size)
+            columns = jax.lax.map(jax.vmap(lambda t: column(t)[0]), chunks)
+            columns = columns.reshape(-1, self.size)[: self.size]
+        size, passed = u.size, jnp.asarray(all_passed(checks))
+        if loss is None or self.objective is None:
+            size = size if loss is None else size + 1e-3 * loss.size
+            loss = Sum(jnp.zeros(()), jnp.zeros(()))
+        return Local(u.total, columns.T, size, loss.total, loss.size, passed), checks
+
+
+def method_for(members: Sequence[Node]) -> type[System]:
+    methods = [node.block.system for node in members if node.block.system is not None]
+    method = max(methods, key=lambda each: each.rank)
+    if len(members) > 1 and not all(each.reported for each in methods):
+        raise ModelError(
+            f"The blocks {listing(node.name for node in members)} read each other, and one is "
+            "implicit. Put all their unknowns into the implicit block."
+        )
+    return method
