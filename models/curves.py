@@ -1,0 +1,154 @@
+"""The Kaplan-Meier and Aalen-Johansen estimators, as closed forms in the weights."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from eeq.errors import ModelError
+from eeq.inspection import trusted
+from eeq.models.base import Model, result
+from eeq.models.follow_up import FollowUp, as_times
+from eeq.requirements import require
+from eeq.scope import Context
+from eeq.table import Table
+
+
+class Curve(eqx.Module):
+    follow_up: FollowUp
+    weights: Array
+    event: Array  # by row, 1 for any event that ends survival
+
+    def _hazards(self, event: Array) -> Array:
+        """By item: the hazard of `event` at the last item of each tie, and 0 elsewhere."""
+        sets = self.follow_up.sets
+        deaths = sets.tied(sets.exits(sets.items(self.weights * event)))
+        counts = (deaths > 0) & jnp.roll(sets.opens_tie, -1)
+        return jnp.where(counts, deaths, 0) / jnp.where(
+            counts, sets.at_risk(sets.items(self.weights)), 1
+        )
+
+    def _log_survival(self) -> tuple[Array, Array]:
+        """By item: log S while anyone survives, and whether nobody does."""
+        sets, hazard = self.follow_up.sets, self._hazards(self.event)
+        # Counts are exact, where a ratio of sums might miss 1 by a rounding error.
+        counted = (self.weights > 0).astype(float)
+        deaths = sets.tied(sets.exits(sets.items(counted * self.event)))
+        final = (hazard > 0) & (deaths == sets.at_risk(sets.items(counted)))
+        log_survival = sets.accumulate(jnp.log1p(-jnp.where(final, 0, hazard)))
+        return log_survival, sets.accumulate(final.astype(float)) > 0
+
+    def _read(self, values: Array, ended: Array, times: ArrayLike) -> Array:
+        times = as_times(times)
+        self.follow_up.require_followed(times, self.weights, ended=ended[-1])
+        return self.follow_up.sets.read(values, self.follow_up.sets.locate(times))
+
+    def _any_risk(self) -> tuple[Array, Array]:
+        log_survival, ended = self._log_survival()
+        return jnp.where(ended, 1, -jnp.expm1(log_survival)), ended
+
+    def survival(self, times: ArrayLike) -> Array:
+        """The chance of no event by each time. Times past follow-up are refused."""
+        with trusted():
+            return result(1 - self._read(*self._any_risk(), times))
+
+    def survival_at(self, times: ArrayLike, *, before: bool = False) -> Array:
+        """Survival at, or just before, each row's own time: the G(T-) of a censoring weight."""
+        sets = self.follow_up.sets
+        with trusted():
+            return result(1 - sets.read(self._any_risk()[0], sets.locate(times, before=before)))
+
+
+class FittedKaplanMeier(Curve):
+    """A Kaplan-Meier curve."""
+
+    def risk(self, times: ArrayLike) -> Array:
+        """1 - S(t) at each time. Times past follow-up are refused."""
+        with trusted():
+            return result(self._read(*self._any_risk(), times))
+
+    def __repr__(self) -> str:
+        return "Fitted Kaplan-Meier curve; see .risk(times), .survival(times)"
+
+
+class FittedAalenJohansen(Curve):
+    """Cumulative incidences of competing causes."""
+
+    def risk(self, times: ArrayLike, cause: int = 1) -> Array:
+        """The cumulative incidence of `cause` at each time. Times past follow-up are refused."""
+        if cause < 1:
+            raise ModelError(f"cause={cause!r} must be 1 or more: 0 is the code for censoring.")
+        sets, code = self.follow_up.sets, self.follow_up.code
+        with trusted():
+            require(jnp.any(code == cause), f"No row has the cause {cause}. Check the event codes.")
+            risk, ended = self._any_risk()
+            before = 1 - sets.read(risk, sets.tie_start - 1)
+            steps = before * self._hazards((code == cause).astype(float))
+            return result(self._read(sets.accumulate(steps), ended, times))
+
+    def __repr__(self) -> str:
+        return "Fitted Aalen-Johansen curves; see .risk(times, cause=), .survival(times)"
+
+
+class _Nonparametric(Model):
+    time: str = eqx.field(kw_only=True)
+    event: str = eqx.field(kw_only=True)
+    entry: str | None = eqx.field(default=None, kw_only=True)
+
+    def describe(self) -> str:
+        return f"{type(self).__name__}(time={self.time!r}, event={self.event!r})"
+
+    def _follow_up(self, table: Table, causes: bool) -> FollowUp:
+        return FollowUp.of(table, self.time, self.event, self.entry, None, causes=causes)
+
+    def _require_events(self, table: Table, events: Array) -> None:
+        table.require(
+            events.any(), f"Column {self.event!r} has no events. Check its coding: 0 is censored."
+        )
+
+
+class KaplanMeier(_Nonparametric):
+    """The Kaplan-Meier curve, read through `.risk(times)` and `.survival(times)`.
+
+    Args:
+        time: The column of exit times.
+        event: The column with 1 for an event and 0 for censoring.
+        entry: The column of entry times; a row is at risk on (entry, time].
+        cause: The code that counts as the event; 0 gives the curve of staying uncensored.
+        where: A function that gives the rows to use.
+        weight: A function that gives further weights.
+    """
+
+    cause: int | None = eqx.field(default=None, kw_only=True)
+
+    def prepare(self, table: Table) -> FollowUp:
+        follow_up = self._follow_up(table, causes=self.cause is not None)
+        if self.cause != 0:
+            self._require_events(table, follow_up.code == (self.cause or 1))
+        return follow_up
+
+    def fitted(self, params: Any, context: Context) -> FittedKaplanMeier:
+        event = context.arrays.code == (1 if self.cause is None else self.cause)
+        return FittedKaplanMeier(context.arrays, self.row_weights(context), event)
+
+
+class AalenJohansen(_Nonparametric):
+    """Cumulative incidences, read through `.risk(times, cause=1)`.
+
+    Args:
+        time: The column of exit times.
+        event: The column with 0 for censoring, and 1, 2, ... for the causes.
+        entry: The column of entry times; a row is at risk on (entry, time].
+        where: A function that gives the rows to use.
+        weight: A function that gives further weights.
+    """
+
+    def prepare(self, table: Table) -> FollowUp:
+        follow_up = self._follow_up(table, causes=True)
+        self._require_events(table, follow_up.code > 0)
+        return follow_up
+
+    def fitted(self, params: Any, context: Context) -> FittedAalenJohansen:
+        event = context.arrays.code > 0
+        return FittedAalenJohansen(context.arrays, self.row_weights(context), event)

@@ -1,0 +1,154 @@
+"""Follow-up times and event codes, checked and sorted for the survival models."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.cumulative import running_sum
+from eeq.errors import ModelError
+from eeq.requirements import require
+from eeq.risk_sets import RiskSets
+from eeq.table import Table
+
+Strata = str | Sequence[str] | None
+
+
+class FollowUp(eqx.Module):
+    sets: RiskSets
+    time: Array  # by row
+    code: Array  # by row: 0 for censored, else the cause
+    stratum: Array | None  # by row
+    strata: tuple[tuple[str, tuple[Any, ...]], ...] = eqx.field(static=True)  # columns and levels
+
+    @staticmethod
+    def of(
+        table: Table, time: str, event: str, entry: str | None, strata: Strata, *, causes: bool
+    ) -> "FollowUp":
+        """`causes` allows codes above 1."""
+        names = (strata,) if isinstance(strata, str) else tuple(strata or ())
+        table.check_present(name for name in (time, event, entry, *names) if name is not None)
+        stop, code = table.numeric(time), event_codes(table, event, causes=causes)
+        start = None if entry is None else table.numeric(entry)
+        if start is None:
+            table.require(
+                stop >= 0,
+                f"The time {time!r} is negative in {{rows}}. Correct it, or give entry= too.",
+            )
+        else:
+            table.require(
+                start < stop,
+                f"The entry {entry!r} is not before the time {time!r} in {{rows}}, which are thus "
+                "never at risk. Correct or remove those rows.",
+            )
+        levels = tuple((name, table.levels(name)) for name in names)
+        if np.prod([float(len(each)) for _, each in levels]) >= 2**31:
+            raise ModelError(
+                f"The strata {names} cross too many levels. Combine them in one column."
+            )
+        stratum = stratum_codes(levels, table, {})
+        sets = table.memo(
+            ("risk sets", time, entry, names), lambda: RiskSets.build(stop, start, stratum)
+        )
+        return FollowUp(sets, stop, code, stratum, levels)
+
+    def stratum_for(self, table: Table | None, settings: dict[str, Any]) -> Any:
+        """The stratum of each row, of `table` if given, with the columns in `settings` set."""
+        if table is not None:
+            return stratum_codes(self.strata, table, settings)
+        stratum: Any = self.stratum
+        stride = 1
+        for name, levels in reversed(self.strata):
+            if name in settings:
+                old = stratum // stride % len(levels)
+                stratum = stratum + stride * (_position(name, settings[name], levels) - old)
+            stride *= len(levels)
+        return stratum
+
+    def last_time(self, weights: Array, stratum: Any = None) -> Array:
+        """The end of follow-up among the rows with weight, in each given stratum; else -inf."""
+        if self.stratum is None:
+            return jnp.max(jnp.where(weights > 0, self.time, -jnp.inf))
+        sets = self.sets
+        counted = sets.items(weights) > 0
+        later = running_sum(counted.astype(float), sets.opens_stratum, reverse=True)
+        last = sets.accumulate(jnp.where(counted & (later == 1), sets.time, 0))
+        end = sets.locate(jnp.inf, stratum)
+        present = sets.read(sets.accumulate(counted.astype(float)), end) > 0
+        return jnp.where(present, sets.read(last, end), -jnp.inf)
+
+    def require_followed(
+        self, times: Array, weights: Array, stratum: Any = None, ended: Any = False
+    ) -> None:
+        """Refuse times past follow-up, unless the curve has `ended` at 0 by then."""
+        last = self.last_time(weights, stratum)
+        require(
+            last > -jnp.inf,
+            "A prediction is for a stratum in which the model has no rows. Merge sparse strata.",
+        )
+        require(
+            (jnp.max(times) <= last) | ended,
+            "The time {} is past the end of follow-up, {}, in the rows (or a stratum) that the "
+            "model uses, so the risk is unknown. Choose an earlier time, in the data's unit.",
+            jnp.max(times),
+            last,
+        )
+
+
+def event_codes(table: Table, event: str, *, causes: bool) -> Array:
+    xp, code = table.xp, table.numeric(event)
+    if causes:
+        table.require(
+            (code >= 0) & (code == xp.round(code)),
+            f"The event {event!r} is {{value}} in {{rows}}. Code it 0 for censored, "
+            "and 1, 2, ... for the causes.",
+            event,
+        )
+        return code
+    table.require(
+        ~(((code == 1) | (code == 2)).all() & (code == 2).any()),
+        f"The event {event!r} is coded 1 and 2. If that is R's convention, 1 for censored and 2 "
+        "for an event, subtract 1: eeq reads 0 as censored and 1 as an event.",
+    )
+    table.require(
+        (code == 0) | (code == 1),
+        f"The event {event!r} is {{value}} in {{rows}}. Code it 0 for censored and 1 for an event; "
+        "competing causes need cause=, AalenJohansen or competing_risks.",
+        event,
+    )
+    return code
+
+
+def stratum_codes(
+    strata: Sequence[tuple[str, tuple[Any, ...]]], table: Table, settings: dict[str, Any]
+) -> Any:
+    stratum = None
+    for name, levels in strata:
+        if name in settings:
+            codes = np.full(table.size, _position(name, settings[name], levels), np.int32)
+        else:
+            codes = table.codes(name, levels)
+        stratum = codes if stratum is None else stratum * len(levels) + codes
+    return stratum
+
+
+def _position(name: str, level: Any, levels: tuple[Any, ...]) -> int:
+    if np.ndim(level) or level not in levels:
+        raise ModelError(f"The stratum {name!r} can be set only to one of its levels, {levels}.")
+    return levels.index(level)
+
+
+def as_times(times: Any) -> Any:
+    """Times to read a curve at: a number or a vector."""
+    if isinstance(times, jnp.ndarray):
+        return times.astype(float)
+    try:
+        values = np.asarray(times, dtype=float)
+    except (TypeError, ValueError):
+        values = None
+    if values is None or values.ndim > 1 or values.size == 0 or not np.isfinite(values).all():
+        raise ModelError(f"times={times!r} must be a finite number, or a list of them.")
+    return values

@@ -1,0 +1,265 @@
+"""Generalised linear models."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy import special
+from jaxtyping import Array
+
+from eeq.block import Sum
+from eeq.design import Design
+from eeq.equations import weighted_sum
+from eeq.errors import DataError, ModelError, check_choice, listing
+from eeq.formula import Factor, parse
+from eeq.models.base import Function, Regression, design_for, result
+from eeq.requirements import require
+from eeq.scope import Context
+from eeq.table import Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Link:
+    """The mean μ, log μ and log(1 - μ) as functions of η, each in a form that keeps precision."""
+
+    mean: Callable[[Array], Array]
+    log_mean: Callable[[Array], Array]
+    log_rest: Callable[[Array], Array]
+    of_mean: Callable[[Any, Any], Any]  # η from μ; for a starting value, so it may be rough
+
+
+def _plain(mean: Callable[[Array], Array], of_mean: Callable[[Any, Any], Any]) -> Link:
+    return Link(mean, lambda e: jnp.log(mean(e)), lambda e: jnp.log1p(-mean(e)), of_mean)
+
+
+LINKS = {
+    "identity": _plain(lambda e: e, lambda xp, m: m),
+    "inverse": _plain(lambda e: 1 / e, lambda xp, m: 1 / m),
+    "sqrt": _plain(lambda e: e**2, lambda xp, m: xp.sqrt(m)),
+    "log": Link(jnp.exp, lambda e: e, lambda e: jnp.log(-jnp.expm1(e)), lambda xp, m: xp.log(m)),
+    "logit": _plain(jax.nn.sigmoid, lambda xp, m: xp.log(m / (1 - m))),
+    "probit": Link(
+        special.ndtr,
+        special.log_ndtr,
+        lambda e: special.log_ndtr(-e),
+        lambda xp, m: xp.log(m / (1 - m)) / 1.8,
+    ),
+    "cloglog": Link(
+        lambda e: -jnp.expm1(-jnp.exp(e)),
+        lambda e: jnp.log(-jnp.expm1(-jnp.exp(e))),
+        lambda e: -jnp.exp(e),
+        lambda xp, m: xp.log(-xp.log1p(-m)),
+    ),
+}
+
+# The first link of each family is its default.
+FAMILIES = {
+    "gaussian": ("identity", "log", "inverse"),
+    "binomial": ("logit", "probit", "cloglog", "log", "identity"),
+    "poisson": ("log", "identity", "sqrt"),
+    "gamma": ("inverse", "log", "identity"),
+}
+
+
+@jax.custom_jvp
+def softplus(eta: Array) -> Array:
+    """log(1 + exp(η)), with a derivative that traces to one operation."""
+    return jnp.maximum(eta, 0) + jnp.log1p(jnp.exp(-jnp.abs(eta)))
+
+
+softplus.defjvps(lambda tangent, _, eta: tangent * jax.nn.sigmoid(eta))
+
+
+def negative_log_likelihood(family: str, link: str, y: Array, eta: Array) -> Array:
+    """By row, up to the dispersion and terms free of η. NaN where μ is outside its range."""
+    functions = LINKS[link]
+    if family == "gaussian":
+        return (y - functions.mean(eta)) ** 2 / 2
+    if link == "logit":
+        return softplus(eta) - y * eta
+    if family == "binomial":
+        return -y * functions.log_mean(eta) - (1 - y) * functions.log_rest(eta)
+    if family == "poisson":
+        return functions.mean(eta) - y * functions.log_mean(eta)
+    return y / functions.mean(eta) + functions.log_mean(eta)
+
+
+class Prepared(eqx.Module):
+    design: Design
+    response: Array
+    start: Array
+    note: str | None = eqx.field(static=True, default=None)
+
+
+class FittedGLM(eqx.Module):
+    """A fitted GLM. Its methods take new data, and columns to set: `predict(frame, A=1)`."""
+
+    design: Design
+    response: Array
+    theta: Array
+    link: str = eqx.field(static=True)
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients, in the order of the terms."""
+        return result(self.design.basis @ self.theta)
+
+    def linear_predictor(self, data: Any = None, /, **settings: Any) -> Array:
+        """Xβ plus any offset, for each row."""
+        return result(design_for(self.design, data, settings).linear(self.theta, settings))
+
+    def predict(self, data: Any = None, /, **settings: Any) -> Array:
+        """The mean of the response, for each row, whether or not it was fitted on."""
+        return result(LINKS[self.link].mean(self.linear_predictor(data, **settings)))
+
+    def __repr__(self) -> str:
+        return f"Fitted GLM {self.design.formula.text!r}, {self.link} link; see .predict(), .coef"
+
+
+class GLM(Regression):
+    """A generalised linear model. The dispersion cancels from the sandwich, and is not estimated.
+
+    Args:
+        formula: As in `"y ~ x + C(group) + offset(log(years))"`.
+        family: "gaussian", "binomial", "poisson" or "gamma".
+        link: "identity", "log", "logit", "probit", "cloglog", "inverse" or "sqrt", as the family
+            allows. By default, the family's canonical link.
+        where: A function that gives the rows to fit on. Predictions cover all rows.
+        weight: A function that gives further weights. If they are estimated, the variance says so.
+    """
+
+    formula: str
+    family: str
+    link: str
+
+    fitted_reads: ClassVar[bool] = False
+    divergence: ClassVar[str | None] = (
+        "The data are separated: some rows' responses are predicted perfectly, or their fitted "
+        "means reach the edge of their range. Remove that covariate, or merge its sparse levels."
+    )
+
+    def __init__(
+        self,
+        formula: str,
+        family: str = "gaussian",
+        link: str | None = None,
+        *,
+        where: Function = None,
+        weight: Function = None,
+    ) -> None:
+        parse(formula, response=True)
+        check_choice("family", family, FAMILIES)
+        self.link = FAMILIES[family][0] if link is None else link
+        check_choice("link", self.link, FAMILIES[family])
+        self.formula, self.family, self.where, self.weight = formula, family, where, weight
+
+    @property
+    def convex(self) -> bool:
+        return self.link == FAMILIES[self.family][0] != "inverse" or self.link in (
+            "probit",
+            "cloglog",
+        )
+
+    def describe(self) -> str:
+        options = f", family={self.family!r}, link={self.link!r}" if type(self) is GLM else ""
+        return f"{type(self).__name__}({self.formula!r}{options})"
+
+    def prepare(self, table: Table) -> Prepared:
+        formula = parse(self.formula, response=True)
+        assert formula.response is not None
+        table.check_present((*formula.response.variables, *formula.variables))
+        y, note = self._response(formula.response, table)
+        design = Design.build(formula, table)
+        if not design.names:
+            raise ModelError(f"The formula {self.formula!r} has no terms. Keep the intercept, 1.")
+        return Prepared(design, y, self._start(design, y, table), note)
+
+    def _response(self, factor: Factor, table: Table) -> tuple[Array, str | None]:
+        xp, name = table.xp, factor.text
+        if self.family == "binomial" and factor.bare and not table.is_numeric(name):
+            levels = table.levels(name)
+            if len(levels) != 2:
+                raise DataError(
+                    f"The response {name!r} has the levels {listing(levels)}, not two. "
+                    "Recode it as 0 and 1, or use Multinomial."
+                )
+            note = f"The model for {name} gives the probability of {levels[1]!r}."
+            return table.codes(name, levels).astype(float), note
+        if not factor.elementwise:
+            raise ModelError(
+                f"The response {name!r} is not arithmetic on columns. Make it a column."
+            )
+        with np.errstate(all="ignore"):
+            y = factor.evaluate({each: table.numeric(each) for each in factor.variables}, xp)
+        allowed, words = {
+            "gaussian": (True, "finite"),
+            "binomial": ((y >= 0) & (y <= 1), "0, 1 or a share between them"),
+            "poisson": (y >= 0, "0 or more"),
+            "gamma": (y > 0, "positive"),
+        }[self.family]
+        table.require(
+            xp.isfinite(y) & allowed,
+            f"The response {name!r} must be {words} in the {self.family} family, and is not in "
+            "{rows}. Recode it, or choose another family.",
+        )
+        return y, None
+
+    def _start(self, design: Design, y: Array, table: Table) -> Array:
+        """Parameters that give every row about the mean response."""
+        xp, n = table.xp, table.n
+        mean = (
+            (y[:n].sum() + 0.5) / (n + 1)
+            if self.family in ("binomial", "poisson")
+            else y[:n].mean()
+        )
+        if self.link != "identity":
+            mean = xp.abs(mean) + 1e-300
+        level = LINKS[self.link].of_mean(xp, mean)
+        if design.offset is not None and self.link == "log":
+            top = design.offset.max()
+            level = level - top - xp.log(xp.exp(design.offset[:n] - top).mean())
+        elif design.offset is not None:
+            level = level - design.offset[:n].mean()
+        return level * (xp.ones(n) @ design.matrix[:n]) / n
+
+    def notes(self, arrays: Prepared) -> tuple[str, ...]:
+        return () if arrays.note is None else (arrays.note,)
+
+    def start(self, arrays: Prepared) -> Array:
+        return arrays.start
+
+    def loss(self, params: Array, context: Context) -> Sum:
+        y, weights = context.arrays.response, self.row_weights(context)
+        eta = context.arrays.design.linear(params)
+        if (self.family, self.link) not in (("binomial", "logit"), ("gaussian", "identity")):
+            # Rows that are not fitted on may leave the mean's range.
+            eta = jnp.where(weights != 0, eta, LINKS[self.link].of_mean(np, 0.5))
+        if self.family in ("binomial", "poisson"):
+            varies = weights @ y > 0
+            require(
+                varies & (weights @ (1 - y) > 0) if self.family == "binomial" else varies,
+                f"The response of {self.formula!r} has no events, or nothing but events, in the "
+                "rows that the model uses. Check its coding, and any where=.",
+            )
+        return weighted_sum(negative_log_likelihood(self.family, self.link, y, eta), weights)
+
+    def fitted(self, params: Array, context: Context) -> FittedGLM:
+        return FittedGLM(context.arrays.design, context.arrays.response, params, self.link)
+
+
+class Logistic(GLM):
+    """Logistic regression: a `GLM` with the binomial family and the logit link."""
+
+    def __init__(self, formula: str, *, where: Function = None, weight: Function = None) -> None:
+        super().__init__(formula, "binomial", where=where, weight=weight)
+
+
+class Linear(GLM):
+    """Least squares: a `GLM` with the Gaussian family and the identity link."""
+
+    def __init__(self, formula: str, *, where: Function = None, weight: Function = None) -> None:
+        super().__init__(formula, "gaussian", where=where, weight=weight)
