@@ -1,0 +1,147 @@
+"""What the estimators share: their options, their propensity model and their contrasts."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.block import Block
+from eeq.equations import Derived
+from eeq.errors import ModelError
+from eeq.formula import parse
+from eeq.models.follow_up import as_times
+from eeq.models.multinomial import Coded, Propensity
+from eeq.requirements import expect
+from eeq.scope import Context
+
+# A row that carries more than this share of its group's weight draws a warning...
+HEAVIEST_SHARE = 0.1
+# ...if it also outweighs the group's average row by this factor.
+HEAVIEST_FACTOR = 20
+
+
+class Unused(Block):
+    """Stands for a model that was given but that the method does not fit."""
+
+    def describe(self) -> str:
+        return "not used by this method"
+
+    def fitted(self, params: Any, context: Context) -> "NotFitted":
+        return NotFitted()
+
+
+class NotFitted(eqx.Module):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "shape":
+            raise AttributeError(name)
+        raise ModelError("This method does not fit that model. Choose a method that uses it.")
+
+
+def working_model(
+    name: str, formula: Any, method: str, used: bool, build: Callable[[Any], Block]
+) -> dict[str, Block]:
+    """The block for a formula: built if the method uses it, a stand-in if it is merely given."""
+    if not used:
+        return {} if formula is None else {name: Unused()}
+    if formula is None:
+        raise ModelError(
+            f'method={method!r} needs {name}=, a formula\'s right-hand side such as "age + sex".'
+        )
+    return {name: build(formula)}
+
+
+def with_response(column: str, covariates: str) -> str:
+    """The formula `column ~ covariates`."""
+    text = parse(covariates, response=False).text
+    return f"{column if str(column).isidentifier() else f'`{column}`'} ~ {text}"
+
+
+def propensity_model(treatment: str, covariates: str, reference: Any) -> Propensity:
+    return Propensity(with_response(treatment, covariates), reference=reference)
+
+
+def horizons(times: Any) -> tuple[float, ...]:
+    """The times at which risks are wanted, in the order given."""
+    if times is None:
+        raise ModelError("Give times=, the times at which to estimate the risk, such as [1, 5].")
+    values = tuple(np.atleast_1d(np.asarray(as_times(times))).tolist())
+    if min(values) < 0 or len(set(values)) < len(values):
+        raise ModelError(f"times={times!r} must be distinct and not negative.")
+    return values
+
+
+def expect_moderate(extra: Array, weights: Array, model: str) -> None:
+    """Warn if one row dominates a group. `extra` is 0 outside the group; the last axis is rows."""
+    weights = jnp.broadcast_to(weights, extra.shape)
+    total = jnp.sum(weights * extra, axis=-1)
+    mean = total / jnp.maximum(jnp.sum(weights * (extra > 0), axis=-1), 1e-300)
+    heaviest = jnp.max(jnp.where(weights > 0, extra, 0), axis=-1)
+    share = jnp.max(weights * extra, axis=-1) / jnp.maximum(total, 1e-300)
+    expect(
+        (share <= HEAVIEST_SHARE) | (heaviest <= HEAVIEST_FACTOR * mean),
+        f"The {model} model gives extreme weights: the largest is {{}} times the mean, and one row "
+        "carries {}% of its group. Estimates and intervals may be unstable. Check positivity, "
+        "and simplify that model or restrict the population.",
+        jnp.round(heaviest / mean),
+        jnp.round(100 * share),
+    )
+
+
+def _labels(groups: Sequence[str], times: Sequence[float] | None) -> list[str]:
+    if times is None:
+        return list(groups)
+    return [f"{group}, t={time:.12g}" for group in groups for time in times]
+
+
+def level_names(times: Sequence[float] | None) -> Callable[[Coded], list[str]]:
+    """Names for a block laid out level by level, then time by time. It reads `treatment`."""
+    return lambda treatment: _labels([f"{treatment.name}={a}" for a in treatment.levels], times)
+
+
+def contrast_names(times: Sequence[float] | None) -> Callable[[Coded], list[str]]:
+    def names(treatment: Coded) -> list[str]:
+        reference, *others = treatment.levels
+        return _labels([f"{treatment.name}={a} vs {reference}" for a in others], times)
+
+    return names
+
+
+class Contrast(Derived):
+    """Each level of the block `of`, shaped (levels, ...), against the reference."""
+
+    of: str
+    kind: str
+
+    def __init__(self, of: str, kind: str, times: Sequence[float] | None) -> None:
+        self.of, self.kind = of, kind
+        self.fn = self.names = contrast_names(times)
+        self.scale = "log" if kind == "ratio" else None
+
+    def describe(self) -> str:
+        return f"Derived ({self.kind} of {self.of})"
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (self.of,)
+
+    def compute(self, context: Context) -> Array:
+        values = context.read(self.of)
+        reference, others = values[:1], values[1:]
+        if self.kind == "difference":
+            return others - reference
+        expect(
+            (reference > 0) & (others > 0),
+            "A risk is 0 or negative, so its ratio, or the ratio's interval, is undefined and "
+            "shown as NaN. The risks and their differences stand.",
+        )
+        defined = (reference > 0) & (others >= 0)
+        return jnp.where(defined, others / jnp.where(reference > 0, reference, 1), jnp.nan)
+
+
+def contrasts(times: Sequence[float] | None, of: str = "risk") -> dict[str, Block]:
+    """The blocks `difference` and `ratio`; for another block than `risk`, prefixed by its name."""
+    prefix = "" if of == "risk" else f"{of}_"
+    return {prefix + kind: Contrast(of, kind, times) for kind in ("difference", "ratio")}

@@ -1,0 +1,1 @@
+"""Standardized risks (Shinozaki and Matsuyama 2015)."""
