@@ -1,0 +1,18 @@
+import os
+from pathlib import Path
+
+# Tests leave the user's cache alone. The folder is kept between runs, as compiling is most of them.
+os.environ.setdefault("EEQ_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-cache"))
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+import support
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    """240 unsorted rows with heavy ties, weights, clusters, strata and delayed entry."""
+    return support.frame("models")

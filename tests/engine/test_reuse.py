@@ -1,0 +1,102 @@
+"""Compiled code is reused, and neither reuse nor padding ever changes a number."""
+
+import types
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import compilations
+
+import eeq
+from eeq import Derived, Equation, Stack
+from eeq.estimators import standardized_risk
+from eeq.models import Cox, Logistic
+
+SHIFT = 0.0
+
+
+def users_stack(level=1):
+    return Stack(
+        ps=Logistic("z ~ x + C(g)"),
+        cox=Cox("x + z", time="time", event="event"),
+        mu=Equation(lambda mu, ps, data: (data["z"] == level) / ps.predict() * (data["cost"] - mu)),
+        risk=Derived(lambda cox, weights: jnp.average(cox.risk(3, z=level), weights=weights)),
+    )
+
+
+def estimator():
+    return standardized_risk(
+        treatment="z", event="event", time="time", times=[2, 4], outcome="x", propensity="x"
+    )
+
+
+@pytest.mark.parametrize("build", [users_stack, estimator])
+def test_an_equal_stack_on_fewer_rows_compiles_nothing(cohort, build):
+    build().fit(cohort).summary()
+    with compilations() as compiled:
+        fit = build().fit(cohort.iloc[3:].assign(x=lambda d: d.x * 2), weights="w", cluster="id")
+        fit.summary(), fit.bread, fit.as_known(next(iter(fit.params.index)).split("[")[0]).se
+    assert compiled == []
+
+
+def test_the_counter_counts(cohort):
+    with compilations() as compiled:
+        Stack(m=Equation(lambda m, data: data["x"] * 1.2345 - m)).fit(cohort)
+    assert compiled
+
+
+def test_a_changed_constant_is_never_served_stale(cohort):
+    global SHIFT
+    box, table, array = types.SimpleNamespace(), {}, np.zeros(1)
+
+    class Settings:
+        value = 0.0
+
+    fits = []
+    for k in (1.0, 2.0):
+        SHIFT = box.value = table["k"] = array[0] = Settings.value = k
+        scale = lambda: SHIFT + box.value + table["k"] + array[0] + Settings.value + k  # noqa: B023, E731
+        for fn in (
+            lambda: SHIFT,  # noqa: B023
+            lambda: box.value,
+            lambda: table["k"],
+            lambda: array[0],
+            lambda: Settings.value,
+            scale,
+        ):
+            fit = Stack(m=Equation(lambda m, data, fn=fn: data["x"] * fn() - m)).fit(cohort)
+            fits.append((fn(), fit))
+    for factor, fit in fits:
+        assert_allclose(fit["m"], factor * cohort.x.mean())
+        assert_allclose(fit.se["m"], factor * cohort.x.std(ddof=0) / np.sqrt(len(cohort)))
+
+
+@pytest.mark.parametrize(
+    ("fn", "expected"),
+    [
+        (lambda data, weights: jnp.mean(weights * data["x"]), np.mean),
+        (lambda data, weights: weights @ data["x"] / len(weights), np.mean),
+        (lambda data, weights: weights @ data["x"][::-1] / weights.sum(), np.mean),
+        (lambda data, weights: weights @ jnp.roll(data["x"], 1) / weights.sum(), np.mean),
+        (lambda data, weights: jnp.sum(weights + data["x"]), lambda x: np.sum(1 + x)),
+        (lambda data: jnp.median(data["x"]), np.median),
+        (lambda data: data["x"][-1], lambda x: x[-1]),
+        (lambda weights: weights @ np.arange(240.0), lambda x: np.arange(240).sum()),
+    ],
+)
+def test_padding_never_shows(cohort, fn, expected):
+    assert_allclose(Stack(d=Derived(fn)).fit(cohort)["d"], expected(cohort.x.to_numpy()))
+
+
+def test_an_average_without_weights_draws_a_warning(cohort):
+    stack = Stack(ps=Logistic("z ~ x"), mean=Derived(lambda ps: ps.predict().mean()))
+    with pytest.warns(eeq.EstimationWarning, match="'mean' sums or averages over rows without"):
+        assert_allclose(stack.fit(cohort)["mean"], cohort.z.mean())
+
+
+def test_changing_the_data_afterwards_changes_nothing(cohort):
+    x = cohort.x.to_numpy().copy()
+    fit = Stack(m=Equation(lambda m, data: data["x"] - m)).fit({"x": x})
+    x[:] = 0
+    assert_allclose(fit.influence()["m"], cohort.x - cohort.x.mean())
