@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from eeq.errors import ModelError
 from eeq.inspection import trusted
 from eeq.models.base import Model, result
-from eeq.models.follow_up import FollowUp, as_times
+from eeq.models.follow_up import FollowUp, as_times, event_codes
 from eeq.requirements import require
 from eeq.scope import Context
 from eeq.table import Table
@@ -102,11 +102,6 @@ class _Nonparametric(Model):
     def _follow_up(self, table: Table, causes: bool) -> FollowUp:
         return FollowUp.of(table, self.time, self.event, self.entry, None, causes=causes)
 
-    def _require_events(self, table: Table, events: Array) -> None:
-        table.require(
-            events.any(), f"Column {self.event!r} has no events. Check its coding: 0 is censored."
-        )
-
 
 class KaplanMeier(_Nonparametric):
     """The Kaplan-Meier curve, read through `.risk(times)` and `.survival(times)`.
@@ -125,7 +120,7 @@ class KaplanMeier(_Nonparametric):
     def prepare(self, table: Table) -> FollowUp:
         follow_up = self._follow_up(table, causes=self.cause is not None)
         if self.cause != 0:
-            self._require_events(table, follow_up.code == (self.cause or 1))
+            _require_events(table, self.event, follow_up.code == (self.cause or 1))
         return follow_up
 
     def fitted(self, params: Any, context: Context) -> FittedKaplanMeier:
@@ -146,9 +141,38 @@ class AalenJohansen(_Nonparametric):
 
     def prepare(self, table: Table) -> FollowUp:
         follow_up = self._follow_up(table, causes=True)
-        self._require_events(table, follow_up.code > 0)
+        _require_events(table, self.event, follow_up.code > 0)
         return follow_up
 
     def fitted(self, params: Any, context: Context) -> FittedAalenJohansen:
         event = context.arrays.code > 0
         return FittedAalenJohansen(context.arrays, self.row_weights(context), event)
+
+
+class Proportion(Model):
+    """The share of rows with a binary event, read like a curve that has one time."""
+
+    event: str
+
+    def describe(self) -> str:
+        return f"Proportion({self.event!r})"
+
+    def prepare(self, table: Table) -> Array:
+        events = event_codes(table, self.event, causes=False)
+        _require_events(table, self.event, events)
+        return events
+
+    def fitted(self, params: Any, context: Context) -> "FittedProportion":
+        weights = self.row_weights(context)
+        return FittedProportion(weights @ context.arrays / weights.sum())
+
+
+class FittedProportion(eqx.Module):
+    value: Array
+
+    def risk(self, times: None = None) -> Array:
+        return self.value[None]
+
+
+def _require_events(table: Table, event: str, events: Array) -> None:
+    table.require(events.any(), f"Column {event!r} has no events. Check its coding: 0 is none.")

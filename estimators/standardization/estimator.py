@@ -11,10 +11,10 @@ Without censoring, the last term is divided by the size of the target rather tha
 the weights, as in section 1 of the paper's supplement.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -23,17 +23,63 @@ from eeq.equations import Derived, Intermediate
 from eeq.errors import DataError, ModelError, check_choice, listing
 from eeq.estimators import common
 from eeq.formula import parse
-from eeq.models import Cox, KaplanMeier, Logistic
-from eeq.models.base import Model
-from eeq.models.cox import BASELINES
-from eeq.models.follow_up import event_codes
+from eeq.models.cox import BASELINES, Cox
+from eeq.models.curves import KaplanMeier, Proportion
+from eeq.models.glm import Logistic
 from eeq.models.multinomial import Coded, Levels
-from eeq.scope import Context
 from eeq.stack import Stack
 from eeq.table import Table
 
 # The position of the target population's level; None is everyone.
 TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
+
+
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    method: str
+    population: int | None
+    times: tuple[float, ...] | None
+
+    def standardizing(self, treatment: Coded, propensity: Any, weights: Array) -> Array:
+        """Shape (levels, n): π*/π_a in the rows of level a, and 0 in the others."""
+        chance, own = propensity.probabilities(), treatment.indicators
+        wanted = 1.0 if self.population is None else chance[self.population][None, :]
+        extra = own * wanted / jnp.where(own > 0, chance, 1)
+        common.expect_moderate(extra, weights, "propensity")
+        return extra
+
+    def risk(
+        self,
+        treatment: Coded,
+        weights: Array,
+        observed: dict[Any, Any],
+        outcome: Any = None,
+        standardizing: Any = None,
+    ) -> Array:
+        """Shape (levels, times)."""
+        everyone = self.population is None
+        if not everyone and len(treatment.levels) != 2:
+            raise DataError(
+                f"The exposed and the unexposed need two levels of {treatment.name!r}, not "
+                f'{listing(treatment.levels)}. Keep two of them, or use target="all".'
+            )
+        target = weights if everyone else weights * treatment.indicators[self.population]
+
+        def under(a: int, level: Any) -> Array:
+            if a == self.population or self.method == "ipw":
+                return observed[level].risk(self.times)
+            model = outcome[level] if everyone else outcome
+            predicted = model.predict()[:, None] if self.times is None else model.risk(self.times)
+            regression = target @ predicted / target.sum()
+            if self.method == "regression":
+                return regression
+            reweighted = weights * standardizing[a]
+            residual = observed[level].risk(self.times) - reweighted @ predicted / reweighted.sum()
+            if self.times is None:
+                residual = residual * reweighted.sum() / target.sum()
+            return regression + residual
+
+        return jnp.stack([under(a, level) for a, level in enumerate(treatment.levels)])
 
 
 def standardized_risk(
@@ -76,15 +122,13 @@ def standardized_risk(
         raise ModelError("times=, baseline= and ties= need time=, the column of follow-up times.")
     at = None if time is None else common.horizons(times)
     population = TARGETS[target]
+    equations, weighted = Equations(method, population, at), method != "regression"
 
-    def in_level(level: int) -> Any:
-        return lambda treatment: treatment.index == level
-
-    def by_level(make: Any, about: str, uses: tuple[str, ...]) -> Group:
+    def in_each_level(make: Callable[[int], Block], *uses: str) -> Group:
         def members(table: Table) -> dict[Any, Block]:
-            return {a: make(k) for k, a in enumerate(table.levels(treatment, reference))}
+            return {level: make(a) for a, level in enumerate(table.levels(treatment, reference))}
 
-        return Group(members, about, uses)
+        return Group(members, f"{make(0).describe()} in each level", ("treatment", *uses))
 
     def outcome_model(covariates: str) -> Block:
         if treatment in parse(covariates, response=False).variables:
@@ -93,102 +137,35 @@ def standardized_risk(
                 "Remove that column from outcome=."
             )
 
-        def model(level: int) -> Block:
+        def model(a: int) -> Block:
             if time is None:
-                return Logistic(common.with_response(event, covariates), where=in_level(level))
-            options = {"ties": ties, "baseline": baseline, "where": in_level(level)}
-            return Cox(covariates, time=time, event=event, **options)
-
-        if population is not None:
-            return model(1 - population)
-        return by_level(model, f"{model(0).describe()} in each level", ("treatment",))
-
-    def observed_risk(level: int) -> Block:
-        """The risk in one level, weighted to resemble the target unless it is the target."""
-        weight = None
-        if method != "regression" and level != population:
-            weight = lambda standardizing: standardizing[level]  # noqa: E731
-        if time is None:
-            return _Proportion(event, where=in_level(level), weight=weight)
-        return KaplanMeier(time=time, event=event, where=in_level(level), weight=weight)
-
-    def standardizing(treatment: Coded, propensity: Any, weights: Array) -> Array:
-        """Shape (levels, n): π*/π_a in the rows of level a, and 0 in the others."""
-        chance = propensity.probabilities()
-        wanted = 1.0 if population is None else chance[population][None, :]
-        own = treatment.indicators
-        extra = own * wanted / jnp.where(own > 0, chance, 1)
-        common.expect_moderate(extra, weights, "propensity")
-        return extra
-
-    def risk_in(
-        level: int, treatment: Coded, weights: Array, curves: Any, models: Any, extra: Any
-    ) -> Array:
-        label = treatment.levels[level]
-        if level == population or method == "ipw":
-            return curves[label].risk(at)
-        model = models[label] if population is None else models
-        predicted = model.predict()[:, None] if at is None else model.risk(at)
-        chosen = weights if population is None else weights * treatment.indicators[population]
-        regression = chosen @ predicted / chosen.sum()
-        if method == "regression":
-            return regression
-        reweighted = weights * extra[level]
-        correction = curves[label].risk(at) - reweighted @ predicted / reweighted.sum()
-        return regression + correction * (reweighted.sum() / chosen.sum() if at is None else 1)
-
-    def risk(
-        treatment: Coded,
-        weights: Array,
-        observed: Any = None,
-        outcome: Any = None,
-        standardizing: Any = None,
-    ) -> Array:
-        if population is not None and len(treatment.levels) != 2:
-            raise DataError(
-                f"target={target!r} needs two levels of {treatment.name!r}, not "
-                f'{listing(treatment.levels)}. Keep two of them, or use target="all".'
+                return Logistic(common.with_response(event, covariates), where=_in_level(a))
+            return Cox(
+                covariates, time=time, event=event, ties=ties, baseline=baseline, where=_in_level(a)
             )
-        levels = range(len(treatment.levels))
-        return jnp.stack(
-            [risk_in(a, treatment, weights, observed, outcome, standardizing) for a in levels]
-        )
 
-    blocks: dict[str, Block] = {"treatment": Levels(treatment, reference)}
-    blocks |= common.working_model(
-        "propensity",
-        propensity,
-        method,
-        method != "regression",
-        lambda covariates: common.propensity_model(treatment, covariates, reference),
+        return in_each_level(model) if population is None else model(1 - population)
+
+    def observed(a: int) -> Block:
+        weight = (lambda standardizing: standardizing[a]) if weighted and a != population else None
+        if time is None:
+            return Proportion(event, where=_in_level(a), weight=weight)
+        return KaplanMeier(time=time, event=event, where=_in_level(a), weight=weight)
+
+    def propensity_model(covariates: Any) -> Block:
+        return common.propensity_model(treatment, covariates, reference)
+
+    weighting = {"standardizing": Intermediate(equations.standardizing)} if weighted else {}
+    return Stack(
+        treatment=Levels(treatment, reference),
+        **common.working_model("propensity", propensity, method, weighted, propensity_model),
+        **common.working_model("outcome", outcome, method, method != "ipw", outcome_model),
+        **weighting,
+        observed=in_each_level(observed, *weighting),
+        risk=Derived(equations.risk, names=common.level_names(at)),
+        **common.contrasts(at),
     )
-    blocks |= common.working_model("outcome", outcome, method, method != "ipw", outcome_model)
-    weighted = () if method == "regression" else ("standardizing",)
-    if weighted:
-        blocks["standardizing"] = Intermediate(standardizing)
-    kind = "The proportion with the event" if time is None else "KaplanMeier"
-    blocks["observed"] = by_level(observed_risk, f"{kind} in each level", ("treatment", *weighted))
-    blocks["risk"] = Derived(risk, names=common.level_names(at))
-    return Stack(**blocks, **common.contrasts(at))
 
 
-class _Proportion(Model):
-    """The weighted mean of a binary outcome, read like a curve."""
-
-    event: str
-
-    def prepare(self, table: Table) -> Array:
-        events = event_codes(table, self.event, causes=False)
-        table.require(events.any(), f"Column {self.event!r} has no events. Check its coding.")
-        return events
-
-    def fitted(self, params: Any, context: Context) -> "_Mean":
-        weights = self.row_weights(context)
-        return _Mean(weights @ context.arrays / weights.sum())
-
-
-class _Mean(eqx.Module):
-    value: Array
-
-    def risk(self, times: None) -> Array:
-        return self.value[None]
+def _in_level(a: int) -> Callable[[Coded], Array]:
+    return lambda treatment: treatment.index == a

@@ -1,0 +1,56 @@
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from shutil import copytree, ignore_patterns
+
+import pytest
+
+import eeq
+import eeq.estimators
+import eeq.models
+
+ROOT = Path(__file__).parents[1]
+
+
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True, **options
+    ).stdout
+
+
+def test_the_wheel_holds_everything_under_one_name(tmp_path):
+    ignored = ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "tests", "notebooks")
+    source = copytree(ROOT, tmp_path / "source", ignore=ignored)
+    python(
+        f"from setuptools import build_meta; build_meta.build_wheel({str(tmp_path)!r})", cwd=source
+    )
+    names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
+    assert {name.split("/")[0] for name in names} == {"eeq", f"eeq-{eeq.__version__}.dist-info"}
+    for folder, prefix in (("eeq", ""), ("models", "eeq/"), ("estimators", "eeq/")):
+        files = [path for path in (source / folder).rglob("*") if path.is_file()]
+        assert {prefix + path.relative_to(source).as_posix() for path in files} <= names
+
+
+def test_importing_loads_nothing_optional_and_leaves_the_device_count_open(tmp_path):
+    code = """
+import sys, jax, eeq, eeq.models, eeq.estimators
+jax.config.update("jax_num_cpu_devices", 3)
+optional = {"matplotlib", "dask", "lightgbm", "sklearn", "polars", "openpyxl", "optax"}
+print(len(jax.devices()), jax.numpy.zeros(1).dtype, sorted(optional & set(sys.modules)))
+"""
+    assert python(code, cwd=tmp_path).strip() == "3 float64 []"
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [("rotterdam", 2982), ("mgus2", 1384), ("pbcseq", 1945), ("colon", 1858), ("nhefs", 1629)],
+)
+def test_data_sets_come_with_their_credit(name, rows):
+    assert len(eeq.datasets.load(name)) == rows
+    assert all(f"{key}: " in eeq.datasets.describe(name) for key in ("Source", "Credit", "Licence"))
+
+
+def test_an_unknown_data_set_gets_the_nearest_name():
+    with pytest.raises(eeq.Error, match="Did you mean 'rotterdam'"):
+        eeq.datasets.load("roterdam")
