@@ -203,6 +203,8 @@ class Cox(Regression):
     cause: int | None = eqx.field(default=None, kw_only=True)
 
     has_baseline: ClassVar[bool] = True
+    # Whether data with no events are refused. A subclass that allows them must define the fit.
+    needs_events: ClassVar[bool] = True
     curvature_floor: ClassVar[float] = 1e-12
     divergence: ClassVar[str | None] = (
         "The partial likelihood is monotone: a group has no events, or the covariate orders the "
@@ -228,7 +230,7 @@ class Cox(Regression):
             table, self.time, self.event, self.entry, self.strata, causes=causes
         )
         event = table.xp.equal(follow_up.code, self.cause if causes else 1).astype(float)
-        table.require(event.any(), self._no_events)
+        table.require(event.any() | (not self.needs_events), self._no_events)
         design = Design.build(formula, table, intercept=False)
         offset = (
             None if design.offset is None else table.xp.asarray(design.offset[: table.n].mean())
@@ -245,9 +247,13 @@ class Cox(Regression):
             f"that the model uses. Check the coding of {self.event!r}, and any where=."
         )
 
+    def _require_events(self, weights: Array, arrays: Prepared) -> None:
+        if self.needs_events:
+            require(weights @ arrays.event > 0, self._no_events)
+
     def loss(self, params: Array, context: Context) -> Sum:
         arrays, weights = context.arrays, self.row_weights(context)
-        require(weights @ arrays.event > 0, self._no_events)
+        self._require_events(weights, arrays)
         with trusted():
             eta, weights, deaths = _items(arrays, params, weights)
             sets = arrays.follow_up.sets
@@ -259,7 +265,7 @@ class Cox(Regression):
         weights = self.row_weights(context)
         if params is None:
             params = jnp.zeros(0)
-            require(weights @ context.arrays.event > 0, self._no_events)
+            self._require_events(weights, context.arrays)
         return FittedCox(
             context.arrays, params, weights, context.baseline_gate, self.ties, self.baseline
         )
