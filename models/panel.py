@@ -1,0 +1,129 @@
+"""Data with several rows a subject: their order, and `lag()` in formulas.
+
+`lag(L)` is L in the subject's previous row, and `lag(L, k)` is L k rows back. Before the first
+row, L is taken to have had its first value, or the number `fill` of `lag(L, fill=0)`.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from eeq.cumulative import running_sum
+from eeq.errors import ModelError
+from eeq.table import Table
+
+# A quoted name is matched too, so that a "lag(" inside one is left alone.
+_LAG = re.compile(r"`[^`]*`|(?<![\w.])lag\s*\(((?:`[^`]*`|[^()`])*)(\)?)")
+_COLUMN = re.compile(r"\s*(?:`([^`]*)`|([^\W\d][\w.]*))\s*(,.*)?", re.DOTALL)
+
+
+class Panel(eqx.Module):
+    """Each row's place among its subject's rows. A padded row is a subject of its own."""
+
+    order: Array  # the rows, sorted by subject and then by time
+    rank: Array  # each row's position in `order`
+    previous: Array  # the subject's row before each row; a first row's is itself
+    first: Array  # whether a row is its subject's first
+    last: Array
+
+    @staticmethod
+    def of(table: Table, subject: str, time: str) -> "Panel":
+        return table.memo(("panel", subject, time), lambda: _sort(table, subject, time))
+
+    def cumulative(self, values: Any) -> Array:
+        """For each row, the sum of `values` over the subject's rows up to and including it."""
+        return running_sum(values[self.order], self.first[self.order])[self.rank]
+
+
+def _sort(table: Table, subject: str, time: str) -> Panel:
+    table.check_present((subject, time))
+    xp, n = table.xp, table.n
+    ids = table.numeric(subject) if table.traced else _codes(table.series(subject))
+    order = xp.lexsort((table.numeric(time)[:n], ids))
+    ids, padding = ids[order], xp.ones(table.size - n, bool)
+    first = xp.concatenate([xp.ones(1, bool), ids[1:] != ids[:-1], padding])
+    order = xp.concatenate([order, xp.arange(n, table.size)])
+    rank = xp.argsort(order)
+    previous = xp.where(first, order, xp.roll(order, 1))
+    return Panel(order, rank, previous[rank], first[rank], xp.roll(first, -1)[rank])
+
+
+def _codes(ids: pd.Series) -> np.ndarray:
+    try:
+        return pd.factorize(ids, sort=True)[0]
+    except TypeError:
+        return pd.factorize(ids.map(repr), sort=True)[0]
+
+
+class Lag(NamedTuple):
+    column: str
+    steps: int = 1
+    fill: float | None = None
+
+    @property
+    def name(self) -> str:
+        """The name of the column that holds it."""
+        steps = "" if self.steps == 1 else f", {self.steps}"
+        fill = "" if self.fill is None else f", fill={self.fill:.12g}"
+        return f"lag({self.column}{steps}{fill})"
+
+
+def find_lags(formula: str) -> tuple[str, tuple[Lag, ...]]:
+    """The formula with each `lag(...)` as the quoted name of a column, and those lags."""
+    if not isinstance(formula, str):
+        raise ModelError(f'A formula is text, such as "age + lag(L)", not {formula!r}.')
+    lags: dict[Lag, None] = {}
+
+    def quote(found: re.Match[str]) -> str:
+        if found[1] is None:
+            return found[0]
+        lag = _read(found[1]) if found[2] else None
+        if lag is None:
+            raise ModelError(
+                f"In {formula!r}, lag() takes a column and a positive whole number of rows, as in "
+                "lag(L), lag(L, 2) or lag(L, fill=0). Put any arithmetic outside: I(lag(L) < 0)."
+            )
+        lags[lag] = None
+        return f"`{lag.name}`"
+
+    return _LAG.sub(quote, formula), tuple(lags)
+
+
+def _read(arguments: str) -> Lag | None:
+    found = _COLUMN.fullmatch(arguments)
+    if found is None:
+        return None
+    try:
+        call: Any = ast.parse(f"lag(_{found[3] or ''})", mode="eval").body
+        named = {"steps" if k.arg == "k" else k.arg: k.value for k in call.keywords}
+        values = {name: ast.literal_eval(value) for name, value in named.items()}
+        lag = Lag(found[1] or found[2], *map(ast.literal_eval, call.args[1:]), **values)
+    except (SyntaxError, ValueError, TypeError):
+        return None
+    whole = isinstance(lag.steps, int) and lag.steps > 0
+    return lag if whole and isinstance(lag.fill, int | float | None) else None
+
+
+def add_lags(
+    table: Table, formula: str, subject: str, time: str, fills: Mapping[str, float] | None = None
+) -> None:
+    """Add the columns that `find_lags(formula)` names. `fills` gives default fills by column."""
+    for lag in find_lags(formula)[1]:
+        panel, xp = Panel.of(table, subject, time), table.xp
+        table.check_present([lag.column])
+        rows, early = xp.arange(table.n), xp.zeros(table.n, bool)
+        for _ in range(lag.steps):
+            rows, early = panel.previous[rows], panel.first[rows]
+        fill = (fills or {}).get(lag.column) if lag.fill is None else lag.fill
+        if fill is not None:
+            table.add(lag.name, xp.where(early, fill, table.numeric(lag.column)[rows]))
+        elif table.traced:
+            table.add(lag.name, table.numeric(lag.column)[rows])
+        else:
+            table.add(lag.name, table.series(lag.column).iloc[rows])
