@@ -7,13 +7,13 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from eeq.backend import namespace
 from eeq.errors import ModelError, nearest
+from eeq.frozen import Frozen
 from eeq.table import Table
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Sum(NamedTuple):
     size: Array
 
 
-class Block(eqx.Module):
+class Block(Frozen):
     """A part of a stack. It holds settings only: data reaches it through `prepare`.
 
     A block with parameters defines `start`, and `residual` or `loss`. One without defines only
@@ -87,6 +87,10 @@ class Block(eqx.Module):
                 raise ModelError(f"It reads {name!r}, which is no block. {nearest(name, blocks)}")
         named = [name for fn in self.functions for name in arguments(fn, blocks)]
         return tuple(dict.fromkeys([*self.needs, *named]))
+
+    def reads_member(self, group: str, label: Any) -> bool:
+        """Whether it reads this member of a `Group` that it names; it must read at least one."""
+        return True
 
     def extend(self, table: Table) -> None:
         """Add columns to the table, before any block is prepared."""

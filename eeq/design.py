@@ -21,6 +21,7 @@ from eeq.backend import namespace
 from eeq.encoding import Encoder
 from eeq.errors import DataError, ModelError, listing, nearest
 from eeq.formula import Factor, Formula
+from eeq.frozen import Frozen
 from eeq.table import NeedsHost, Table
 
 Settings = tuple[tuple[str, Any], ...]
@@ -39,7 +40,7 @@ class Source:
     encoder: Encoder | None
 
 
-class Design(eqx.Module):
+class Design(Frozen):
     """The right-hand side of a formula, on some data.
 
     Column j is `encoded[:, j]` times the product of `factors[j]`. Those factors are elementwise
@@ -149,7 +150,7 @@ class Design(eqx.Module):
         """This design as arrays alone, with the variants that a stack asks for."""
         keys = tuple(sorted((key for text, key in asked if text == self.formula.text), key=repr))
         variants = tuple(self._variant(dict(key)) for key in keys)
-        return dataclasses.replace(self, variants=variants, settings=keys, source=None)
+        return self.replace(variants=variants, settings=keys, source=None)
 
     def on(self, table: Table, settings: Mapping[str, Any]) -> "Design":
         """The same terms, levels and knots on new data, which may lack the columns that are set."""
@@ -165,8 +166,7 @@ class Design(eqx.Module):
         encoded = None if encoder is None else encoder.encode(table, {})
         columns = {name: table.numeric(name) for name in self.columns}
         raw, offset = _evaluate(self.formula, self.names, self.factors, columns, encoded, table)
-        return dataclasses.replace(
-            self,
+        return self.replace(
             matrix=(raw.T - self.center[None, :]) @ self.whitening,
             offset=offset,
             columns=columns,

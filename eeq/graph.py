@@ -65,7 +65,12 @@ def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
         with in_block(node.name):
             node.uses = node.block.reads(blocks)
         names = [name for name in node.uses if name not in RESERVED]
-        node.reads = tuple(m.name for name in names for m in members[name] if m is not node)
+        node.reads = tuple(
+            m.name
+            for name in names
+            for m in members[name]
+            if m is not node and (not m.is_member or node.block.reads_member(name, m.label))
+        )
         if node.foreign:
             node.block = jax.tree.map(freeze, node.block)
     return nodes

@@ -16,11 +16,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from eeq.errors import DataError, Error, in_block, warn
+from eeq.frozen import Frozen
 
 T = TypeVar("T")
 
 
-class Check(eqx.Module):
+class Check(Frozen):
     passed: Array
     values: tuple[Array, ...]
     message: str = eqx.field(static=True)

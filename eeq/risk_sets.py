@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +10,10 @@ from jaxtyping import Array, ArrayLike
 from eeq.backend import namespace
 from eeq.cumulative import running_sum
 from eeq.errors import ModelError
+from eeq.frozen import Frozen
 
 
-class RiskSets(eqx.Module):
+class RiskSets(Frozen):
     """Rows sorted by stratum and time, as *items*.
 
     A row is one item, at its exit. With delayed entry it is also a second one, at its entry, that
@@ -82,7 +82,9 @@ class RiskSets(eqx.Module):
         """For each item, the sum of `values` over the rows at risk at its time."""
         if self.sign is not None:
             values = values * _column(self.sign, values)
-        return take(running_sum(values, self.opens_stratum, reverse=True), self.tie_start)
+        totals = running_sum(values, self.opens_stratum, reverse=True)
+        # Spreading by a running sum, unlike by indexing, has no scatter in its derivative.
+        return running_sum(jnp.where(_column(self.opens_tie, values), totals, 0), self.opens_tie)
 
     def tied(self, values: Array) -> Array:
         """For each item, the sum of `values` over its tie."""

@@ -14,6 +14,7 @@ from eeq.cumulative import running_sum
 from eeq.design import Design
 from eeq.errors import check_choice
 from eeq.formula import parse
+from eeq.frozen import Frozen
 from eeq.inspection import trusted
 from eeq.models.base import Regression, result
 from eeq.models.follow_up import FollowUp, Strata, as_times
@@ -27,18 +28,24 @@ BASELINES = ("breslow", "product-limit")
 CERTAIN = 1e100
 
 
-class Prepared(eqx.Module):
+class Prepared(Frozen):
     design: Design
     follow_up: FollowUp
     event: Array  # by row, 1 for the event that is modelled
     mean_offset: Array | None
+    # The design in sorted order, so that Newton's steps never shuffle a matrix.
+    sorted_matrix: Array
+    sorted_offset: Array | None
+    untied: bool = eqx.field(static=True)  # no two events share a time, so Efron is Breslow
 
 
 def _items(arrays: Prepared, theta: Array, weights: Array) -> tuple[Array, Array, Array]:
     """The linear predictor, the weight, and the weight of events, in sorted order."""
     sets = arrays.follow_up.sets
-    eta = jnp.where(weights > 0, _centred(arrays, arrays.design.linear(theta)), 0)
-    return sets.items(eta), sets.items(weights), sets.exits(sets.items(weights * arrays.event))
+    eta, weights = arrays.sorted_matrix @ theta, sets.items(weights)
+    if arrays.sorted_offset is not None:
+        eta = eta + arrays.sorted_offset
+    return jnp.where(weights > 0, eta, 0), weights, weights * sets.exits(sets.items(arrays.event))
 
 
 def _centred(arrays: Prepared, eta: Array) -> Array:
@@ -58,27 +65,30 @@ def _risk_totals(sets: RiskSets, risk: Array, deaths: Array, ties: str) -> tuple
     return deaths, jnp.where(dies, total, 1)
 
 
-def _product_limit(sets: RiskSets, eta: Array, weights: Array, deaths: Array) -> Array:
+def _product_limit(
+    sets: RiskSets, eta: Array, weights: Array, deaths: Array, untied: bool
+) -> Array:
     """Kalbfleisch and Prentice's -log α at each event time, shared out among its events."""
     dies, ratio = deaths > 0, jnp.exp(eta)
-    count = sets.tied(dies.astype(float))
+    tied = (lambda values: values) if untied else sets.tied
+    count = tied(dies.astype(float))
     survivors = sets.at_risk((weights > 0).astype(float)) > count
     solvable = (count > 0) & survivors
     total = jnp.where(solvable, sets.at_risk(weights * ratio), 2)
-    dying = jnp.where(solvable, sets.tied(deaths * ratio), 1)
+    dying = jnp.where(solvable, tied(deaths * ratio), 1)
     own = jnp.where(dies & solvable, deaths * ratio, 0)
     # Exact where an event is not tied, and left of the root where it is.
-    start = -jnp.log1p(-dying / total) * jnp.where(solvable, sets.tied(deaths), 1) / dying
+    start = -jnp.log1p(-dying / total) * jnp.where(solvable, tied(deaths), 1) / dying
 
     def equation(hazard: Array) -> Array:
         balance = sets.tied(own / -jnp.expm1(-hazard * ratio)) / total - 1
         return jnp.where(solvable, balance, jax.lax.stop_gradient(start) - hazard)
 
-    hazard = jnp.where(solvable, pointwise.roots(equation, start), CERTAIN)
+    hazard = jnp.where(solvable, start if untied else pointwise.roots(equation, start), CERTAIN)
     return jnp.where(dies, hazard / jnp.maximum(count, 1), 0)
 
 
-class FittedCox(eqx.Module):
+class FittedCox(Frozen):
     """A fitted Cox model. Its methods take new data, and columns to set: `risk(5, frame, A=1)`.
 
     Results have a row for each row of the data and, if `times` is a list, a column for each time.
@@ -105,9 +115,10 @@ class FittedCox(eqx.Module):
         eta, weights, deaths = _items(self.arrays, self.theta, self.weights)
         with trusted():
             if self.baseline == "product-limit":
-                steps = _product_limit(self.sets, eta, weights, deaths)
+                steps = _product_limit(self.sets, eta, weights, deaths, self.arrays.untied)
             else:
-                share, total = _risk_totals(self.sets, weights * jnp.exp(eta), deaths, self.ties)
+                ties = "breslow" if self.arrays.untied else self.ties
+                share, total = _risk_totals(self.sets, weights * jnp.exp(eta), deaths, ties)
                 steps = share / total
         if self.baseline_gate is None:
             return steps
@@ -235,7 +246,16 @@ class Cox(Regression):
         offset = (
             None if design.offset is None else table.xp.asarray(design.offset[: table.n].mean())
         )
-        return Prepared(design, follow_up, event, offset)
+        row = follow_up.sets.row
+        return Prepared(
+            design,
+            follow_up,
+            event,
+            offset,
+            design.matrix.take(row, axis=0),
+            None if design.offset is None else design.offset[row] - offset,
+            follow_up.untied(table, event, (self.time, self.event, self.cause, str(self.strata))),
+        )
 
     def start(self, arrays: Prepared) -> Any:
         return np.zeros(len(arrays.design.names))
@@ -256,8 +276,8 @@ class Cox(Regression):
         self._require_events(weights, arrays)
         with trusted():
             eta, weights, deaths = _items(arrays, params, weights)
-            sets = arrays.follow_up.sets
-            share, total = _risk_totals(sets, weights * jnp.exp(eta), deaths, self.ties)
+            sets, ties = arrays.follow_up.sets, "breslow" if arrays.untied else self.ties
+            share, total = _risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
             terms = share * jnp.log(total) - deaths * eta
             return Sum(terms.sum(), jax.lax.stop_gradient((jnp.abs(terms) + deaths).sum()))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from eeq.errors import ModelError
+from eeq.frozen import Frozen
 from eeq.inspection import trusted
 from eeq.models.base import Model, result
 from eeq.models.follow_up import FollowUp, as_times, event_codes
@@ -15,7 +16,7 @@ from eeq.scope import Context
 from eeq.table import Table
 
 
-class Curve(eqx.Module):
+class Curve(Frozen):
     follow_up: FollowUp
     weights: Array
     event: Array  # by row, 1 for any event that ends survival
@@ -167,7 +168,7 @@ class Proportion(Model):
         return FittedProportion(weights @ context.arrays / weights.sum())
 
 
-class FittedProportion(eqx.Module):
+class FittedProportion(Frozen):
     value: Array
 
     def risk(self, times: None = None) -> Array:

@@ -1,6 +1,6 @@
 """Follow-up times and event codes, checked and sorted for the survival models."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from eeq.compilation import SMALL
 from eeq.cumulative import running_sum
 from eeq.errors import ModelError
+from eeq.frozen import Frozen
 from eeq.requirements import require
 from eeq.risk_sets import RiskSets
 from eeq.table import Table
@@ -17,7 +19,7 @@ from eeq.table import Table
 Strata = str | Sequence[str] | None
 
 
-class FollowUp(eqx.Module):
+class FollowUp(Frozen):
     sets: RiskSets
     time: Array  # by row
     code: Array  # by row: 0 for censored, else the cause
@@ -54,6 +56,23 @@ class FollowUp(eqx.Module):
             ("risk sets", time, entry, names), lambda: RiskSets.build(stop, start, stratum)
         )
         return FollowUp(sets, stop, code, stratum, levels)
+
+    def untied(self, table: Table, event: Array, key: Hashable) -> bool:
+        """Whether to compile the shorter program that holds when no two events are tied.
+
+        Small fits never do, as compiling both would cost more than it saves.
+        """
+        xp, sets = table.xp, self.sets
+        events = (event > 0)[sets.row] & (sets.row < table.n)
+        events = events if sets.sign is None else events & (sets.sign > 0)
+        if table.traced:
+            holds = xp.all(running_sum(events.astype(xp.int32), sets.opens_tie) <= 1)
+        else:
+            holds = np.diff(sets.tie_start[events]).all()
+        untied = table.static(("untied", key), lambda: bool(holds))
+        if untied and table.traced:
+            table.require(holds, "Events are tied, and were not in the first data set.")
+        return untied and (table.traced or table.n > SMALL)
 
     def stratum_for(self, table: Table | None, settings: dict[str, Any]) -> Any:
         """The stratum of each row, of `table` if given, with the columns in `settings` set."""

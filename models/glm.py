@@ -16,6 +16,7 @@ from eeq.design import Design
 from eeq.equations import weighted_sum
 from eeq.errors import DataError, ModelError, check_choice, listing
 from eeq.formula import Factor, parse
+from eeq.frozen import Frozen
 from eeq.models.base import Function, Regression, design_for, result
 from eeq.requirements import require
 from eeq.scope import Context
@@ -88,14 +89,14 @@ def negative_log_likelihood(family: str, link: str, y: Array, eta: Array) -> Arr
     return y / functions.mean(eta) + functions.log_mean(eta)
 
 
-class Prepared(eqx.Module):
+class Prepared(Frozen):
     design: Design
     response: Array
     start: Array
     note: str | None = eqx.field(static=True, default=None)
 
 
-class FittedGLM(eqx.Module):
+class FittedGLM(Frozen):
     """A fitted GLM. Its methods take new data, and columns to set: `predict(frame, A=1)`."""
 
     design: Design

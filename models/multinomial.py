@@ -14,6 +14,7 @@ from eeq.design import Design
 from eeq.equations import weighted_sum
 from eeq.errors import DataError, ModelError, listing
 from eeq.formula import parse
+from eeq.frozen import Frozen
 from eeq.models.base import Regression, design_for, result
 from eeq.models.glm import GLM, softplus
 from eeq.scope import Context
@@ -23,7 +24,7 @@ from eeq.table import Table
 MOST_LEVELS = 50
 
 
-class Coded(eqx.Module):
+class Coded(Frozen):
     """A column as positions in its levels, the reference being level 0."""
 
     index: Array
@@ -70,12 +71,12 @@ class Levels(Block):
         return context.arrays
 
 
-class Prepared(eqx.Module):
+class Prepared(Frozen):
     design: Design
     response: Coded
 
 
-class FittedMultinomial(eqx.Module):
+class FittedMultinomial(Frozen):
     """A fitted multinomial model. Its methods take new data, and columns to set."""
 
     design: Design
