@@ -1,7 +1,7 @@
 """What the estimators share: their options, their propensity model and their contrasts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,8 +59,18 @@ def with_response(column: str, covariates: str) -> str:
     return f"{column if str(column).isidentifier() else f'`{column}`'} ~ {text}"
 
 
-def propensity_model(treatment: str, covariates: str, reference: Any) -> Propensity:
-    return Propensity(with_response(treatment, covariates), reference=reference)
+@runtime_checkable
+class Specification(Protocol):
+    """What `propensity=` takes in place of a formula, such as `weighting.Boosted`."""
+
+    def propensity_block(self, treatment: str, reference: Any) -> Block:
+        """A block whose readers get `.levels` and `.probabilities()`, shaped (levels, n)."""
+
+
+def propensity_model(treatment: str, propensity: str | Specification, reference: Any) -> Block:
+    if isinstance(propensity, Specification):
+        return propensity.propensity_block(treatment, reference)
+    return Propensity(with_response(treatment, propensity), reference=reference)
 
 
 def horizons(times: Any) -> tuple[float, ...]:

@@ -1,0 +1,82 @@
+"""A weight for each row: 1/P(A = a | X), or P(A = a)/P(A = a | X) when stabilized."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from eeq.block import Block
+from eeq.equations import Intermediate
+from eeq.errors import check_choice
+from eeq.estimators import common
+from eeq.models.multinomial import Coded, FittedPropensity, Levels, Propensity
+from eeq.scope import Context
+
+
+def shares(treatment: Coded, weights: Array) -> Array:
+    """P(A = a) for each level."""
+    return treatment.indicators @ weights / weights.sum()
+
+
+class FittedStabilizing(FittedPropensity):
+    shares: Array
+
+
+class Stabilizing(Propensity):
+    """Holds the numerator P(A = a) too, so that treating it as known fixes the whole weight."""
+
+    def describe(self) -> str:
+        return f"Propensity({self.formula!r})"
+
+    def fitted(self, params: Array, context: Context) -> FittedStabilizing:
+        design, response = context.arrays.design, context.arrays.response
+        return FittedStabilizing(design, response, params, shares(response, context.weights))
+
+
+def inverse_probability(
+    treatment: Coded, propensity: Any, weights: Array, stabilized: bool
+) -> Array:
+    own = treatment.indicators
+    weight = 1 / jnp.where(weights != 0, jnp.sum(own * propensity.probabilities(), axis=0), 1)
+    if stabilized:
+        known = hasattr(propensity, "shares")
+        weight = weight * ((propensity.shares if known else shares(treatment, weights)) @ own)
+    return weight
+
+
+def treatment_weights(
+    *,
+    treatment: str,
+    propensity: str | common.Specification,
+    stabilized: bool = True,
+    reference: Any = None,
+) -> dict[str, Block]:
+    """Blocks that give each row its inverse probability of treatment weight.
+
+    Put them in a stack, and read the weight as in `weight=lambda treatment_weight:
+    treatment_weight`. `fit.as_known("propensity")` then treats the whole weight as known.
+
+    Args:
+        treatment: The treatment column.
+        propensity: Covariates of the logistic model for treatment, or a specification.
+        stabilized: Whether to multiply each weight by the share of its level of treatment.
+        reference: The untreated level; by default the first.
+
+    Returns:
+        The blocks `treatment`, `propensity` and `treatment_weight`, by name.
+    """
+    check_choice("stabilized", stabilized, (True, False))
+    model = common.propensity_model(treatment, propensity, reference)
+    if stabilized and type(model) is Propensity:
+        model = Stabilizing(model.formula, reference=reference)
+
+    def weight(treatment: Coded, propensity: Any, weights: Array) -> Array:
+        values = inverse_probability(treatment, propensity, weights, stabilized)
+        common.expect_moderate(treatment.indicators * values[None, :], weights, "propensity")
+        return values
+
+    return {
+        "treatment": Levels(treatment, reference),
+        "propensity": model,
+        "treatment_weight": Intermediate(weight),
+    }
