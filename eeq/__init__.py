@@ -41,6 +41,7 @@ _LAZY = {
     "Implicit": "eeq.implicit",
     "assert_influence": "eeq.verification",
     "check_influence": "eeq.verification",
+    "j_test": "eeq.gmm",
     "m_estimate": "eeq.external",
     "simulate": "eeq.simulation",
 }

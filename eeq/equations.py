@@ -202,9 +202,9 @@ class Intermediate(Block):
 
 def weighted_sum(values: Array, weights: Array) -> Sum:
     """Σ wᵢ valuesᵢ, in which a row of weight 0 counts for nothing even if it is undefined."""
-    counted = (weights != 0).reshape(weights.shape + (1,) * (values.ndim - 1))
-    values = jnp.where(counted, values, 0)
-    return Sum(weights @ values, jax.lax.stop_gradient(jnp.abs(weights) @ jnp.abs(values)))
+    weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
+    terms = weights * jnp.where(weights != 0, values, 0)
+    return Sum(terms.sum(axis=0), jnp.abs(jax.lax.stop_gradient(terms)).sum(axis=0))
 
 
 def as_rows(values: Any, count: int, context: Context) -> Array:

@@ -56,6 +56,7 @@ class Iterate(NamedTuple):
     curves_up: Any
     small: Any
     nearly: Any
+    alive: Any  # no equation's terms have all vanished
 
 
 class Result(NamedTuple):
@@ -116,6 +117,7 @@ def _examine(
         curves_up=curves_up,
         small=(xp.abs(u) <= tolerance * size + 1e-15 * reach).all(),
         nearly=(xp.abs(u) <= 1e-7 * size + 1e-12 * reach).all(),
+        alive=(size > 0).all(),
     )
     return point, finite
 
@@ -143,8 +145,10 @@ def solve(run: Backend, evaluate: Callable[[Any], Local], start: Any, traits: Tr
         drift = xp.where(accepted, trial.log_det - here.log_det, state.drift)
         drift = xp.where(first, xp.inf, drift)
         settled, shrank = xp.abs(drift) < 0.01, accepted & (drift < -0.2)
-        full = accepted & (state.damping == 1) & (xp.abs(drift) < 0.05) & ~trial.small
-        sliding = xp.where(full | (accepted & (drift > 0.2)), 0, state.sliding + shrank)
+        # Only quadratic convergence ends a long slide: rounding noise can mimic anything else.
+        homing = (xp.abs(drift) < 0.05) & (contraction < 0.1) & trial.alive & ~here.small
+        turned = (drift > 0.2) & (state.sliding < 8)
+        sliding = xp.where(accepted & (homing | turned), 0, state.sliding + shrank)
         doubts = state.doubts + (shrank & trial.small)
         damping = xp.where(accepted, 1.0, state.damping / xp.where(usable, 2, 4))
         stuck = (damping < 1e-10) | (state.count >= MOST_STEPS)
@@ -170,6 +174,6 @@ def solve(run: Backend, evaluate: Callable[[Any], Local], start: Any, traits: Tr
     zero, no, count = xp.zeros(()), xp.asarray(False), xp.zeros((), int)
     vector, matrix = xp.zeros(k), xp.zeros((k, k))
     local = Local(vector, matrix, vector, zero, zero, no)
-    at = Iterate(start, local, vector, matrix, vector + 1, zero, vector, no, no, no, no)
+    at = Iterate(start, local, vector, matrix, vector + 1, zero, vector, no, no, no, no, no)
     state = Result(at, count + int(Status.RUNNING), zero + 1, count, zero, count, count)
     return run.while_loop(lambda state: state.status == int(Status.RUNNING), advance, state)

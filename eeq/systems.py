@@ -19,8 +19,10 @@ from eeq.newton import Local, Status, Traits
 from eeq.requirements import Check, all_passed, attributed_to, checked, report
 from eeq.scope import Evaluation, Point, Scope
 
-# Tangents go in chunks of about this many numbers, to bound memory.
+# Derivatives in the weights are gathered about this many numbers at a time, to bound memory.
 CHUNK = 1 << 24
+# One compiled pass carries about this many. More is slower, as its buffers outgrow the caches.
+PASS = 5 << 19
 # The bread is dense: this many parameters take about 1.5 GB and a minute a Newton step.
 MOST_PARAMETERS = 5_000
 
@@ -58,6 +60,10 @@ class System:
         self.scope = Scope(members, nodes)
         self.rows = rows
         self.size = sum(node.size for node in members)
+        # Whether a member reaches its own equations through another block, and its gate.
+        self.in_cycle = len(members) > 1 or any(
+            members[0].name in node.reads for node in self.scope.nodes.values()
+        )
         self.name = " and ".join(node.name for node in members)
         if self.reported and self.size > MOST_PARAMETERS:
             with in_block(self.name):
@@ -102,7 +108,7 @@ class System:
     def warm(self, point: Point) -> list[Any]:
         """Start compiling what a fit will need; `point.theta` has the right shapes."""
         gates = np.ones((len(self.scope.nodes), 4))
-        return [self._pull.start(point, gates, np.zeros(self.size))]
+        return [self._pull.start(point, gates, np.zeros((self._width, self.size)))]
 
     def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
         """Solve, given the parameters of all that it reads. On the host, failure raises."""
@@ -111,7 +117,7 @@ class System:
     def adjoint(self, run: Backend, point: Point, solved: Solved, gates: Any, bar: Any) -> Any:
         """The rows λ for which λ J = -`bar`."""
         xp, jacobian = run.xp, solved.jacobian
-        if len(self.members) > 1 and not run.traced and (gates != 1).any():
+        if self.in_cycle and not run.traced and (gates != 1).any():
             own = self.pull(run, point, solved, gates, xp.eye(self.size))[0]
             jacobian = xp.concatenate([own[node.name] for node in self.members], axis=1)
         rows = 1 / xp.abs(jacobian).max(axis=1)
@@ -121,18 +127,58 @@ class System:
         self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any
     ) -> tuple[dict[str, Any], Any]:
         """For each row λ, the derivatives of λ·U in each node's parameters and in the weights."""
-        return run.map(lambda row: run.call(self._pull, point, gates, row), rows)
+        width = self._width
+        if run.traced:
+            upstream, weights = self._pull_rows(point, gates, rows)
+        else:
+            padded = np.pad(rows, ((0, -len(rows) % width), (0, 0))).reshape(-1, width, self.size)
+            parts = [self._pull(point, gates, each) for each in padded]
+            upstream, weights = jax.tree.map(lambda *x: _joined(x)[: len(rows)], *parts)
+        if self._knows_own:
+            upstream[self.name] = -rows if solved.jacobian is None else rows @ solved.jacobian
+        return upstream, weights
+
+    @property
+    def _knows_own(self) -> bool:
+        """Whether the derivative in its own parameters is simply the solver's Jacobian."""
+        return len(self.members) == 1 and self.reported and not self.in_cycle
+
+    @property
+    def _width(self) -> int:
+        """Rows λ to a call. A large regression's passes are worth sharing their forward half."""
+        alone = len(self.scope.nodes) == 1 and self.rows > SMALL and self.reported
+        return min(self.size, max(CHUNK // self.rows, 1)) if alone and self.rank else 1
 
     @functools.cached_property
     def _pull(self) -> Kernel:
-        return self.kernel(self._pull_one)
+        return self.kernel(self._pull_rows)
 
-    def _pull_one(self, point: Point, gates: Array, row: Array) -> tuple[dict[str, Array], Array]:
+    def _pull_rows(self, point: Point, gates: Array, rows: Array) -> tuple[dict[str, Array], Array]:
         def total(theta: dict[str, Array], weights: Array) -> Array:
-            moved = point._replace(theta=theta, weights=weights)
+            moved = point._replace(theta=point.theta | theta, weights=weights)
             return checked(self.equations, moved, gates)[0][0].total
 
-        return jax.vjp(total, point.theta, point.weights)[1](row)
+        others = {k: v for k, v in point.theta.items() if k != self.name or not self._knows_own}
+        return self._in_chunks(jax.vjp(total, others, point.weights)[1], rows, point)
+
+    def _in_chunks(self, fn: Callable[[Array], Any], vectors: Array, point: Point) -> Any:
+        """Map a linear function over vectors, a few at a time, to bound memory."""
+        # A loss has one number for each row, but an equation has one for each parameter too.
+        by_row = sum(1 if isinstance(n.block, Objective) else n.size for n in self.members)
+        most = max(PASS // (point.weights.shape[0] * by_row), 1)
+        if len(vectors) == 1:
+            return jax.tree.map(lambda x: x[None], fn(vectors[0]))
+        if len(vectors) <= most:
+            return jax.vmap(fn)(vectors)
+        count = -(-len(vectors) // most)
+        width = -(-len(vectors) // count)
+        padded = jnp.pad(vectors, ((0, count * width - len(vectors)), (0, 0)))
+        parts = jax.lax.map(jax.vmap(fn), padded.reshape(count, width, -1))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(vectors)], parts)
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class Explicit(System):
@@ -181,8 +227,7 @@ class Root(System):
         super().__init__(members, nodes, rows)
         self.objective = None
         lone = members[0].block if len(members) == 1 else None
-        in_cycle = any(members[0].name in node.reads for node in self.scope.nodes.values())
-        if isinstance(lone, Objective) and not in_cycle:
+        if isinstance(lone, Objective) and not self.in_cycle:
             self.objective = lone
         self.traits = Traits(
             minimises=self.objective is not None,
@@ -214,20 +259,9 @@ class Root(System):
             (u, loss), checks = checked(self.equations, self.at(point, flat))
             return u.total, (u, loss, checks)
 
-        def column(tangent: Array) -> tuple[Array, Any]:
-            return jax.jvp(total, (flat,), (tangent,), has_aux=True)[1:]
-
         flat = flatten([point.theta[node.name] for node in self.members])
-        basis, chunk = jnp.eye(self.size), max(CHUNK // point.weights.shape[0], 1)
-        if self.size <= chunk:
-            columns, (u, loss, checks) = jax.vmap(column, out_axes=(0, None))(basis)
-        else:
-            u, loss, checks = total(flat)[1]
-            count = -(-self.size // chunk)
-            chunk = -(-self.size // count)
-            chunks = jnp.eye(count * chunk, self.size).reshape(count, chunk, self.size)
-            columns = jax.lax.map(jax.vmap(lambda t: column(t)[0]), chunks)
-            columns = columns.reshape(-1, self.size)[: self.size]
+        _, along, (u, loss, checks) = jax.linearize(total, flat, has_aux=True)
+        columns = self._in_chunks(along, jnp.eye(self.size), point)
         size, passed = u.size, jnp.asarray(all_passed(checks))
         if loss is None or self.objective is None:
             size = size if loss is None else size + 1e-3 * loss.size

@@ -243,9 +243,9 @@ class Cox(Regression):
         event = table.xp.equal(follow_up.code, self.cause if causes else 1).astype(float)
         table.require(event.any() | (not self.needs_events), self._no_events)
         design = Design.build(formula, table, intercept=False)
-        offset = (
-            None if design.offset is None else table.xp.asarray(design.offset[: table.n].mean())
-        )
+        offset: Any = None
+        if design.offset is not None:
+            offset = table.xp.asarray(design.offset[: table.n].mean())
         row = follow_up.sets.row
         return Prepared(
             design,
