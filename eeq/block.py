@@ -92,6 +92,14 @@ class Block(Frozen):
         """Whether it reads this member of a `Group` that it names; it must read at least one."""
         return True
 
+    def parts(self, name: str) -> Mapping[str, "Block"]:
+        """The blocks that stand in its place, given its name: itself, and any earlier stages."""
+        return {name: self}
+
+    def review(self, fit: Any, name: str) -> Sequence[str]:
+        """Reasons to distrust a finished fit, which `Stack.fit` issues as warnings."""
+        return ()
+
     def extend(self, table: Table) -> None:
         """Add columns to the table, before any block is prepared."""
 

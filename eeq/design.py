@@ -62,9 +62,20 @@ class Design(Frozen):
     source: Source | None = eqx.field(static=True)
 
     @staticmethod
-    def build(formula: Formula, table: Table, *, intercept: bool = True) -> "Design":
-        """`intercept=False` is for a model, such as Cox's, whose baseline absorbs one."""
-        return table.memo(("design", formula, intercept), lambda: _build(formula, table, intercept))
+    def build(
+        formula: Formula, table: Table, *, intercept: bool = True, whiten: bool = True
+    ) -> "Design":
+        """`intercept=False` is for a model, such as Cox's, whose baseline absorbs one.
+
+        `whiten=False` only centres the terms, which may then be collinear, as under a penalty.
+        """
+        key = ("design", formula, intercept, whiten)
+        return table.memo(key, lambda: _build(formula, table, intercept, whiten))
+
+    @property
+    def raw(self) -> Array:
+        """The terms as the formula gives them, a column each."""
+        return _raw(self.factors, self.columns, self.encoded, len(self)).T
 
     @property
     def basis(self) -> Array:
@@ -178,13 +189,15 @@ class Design(Frozen):
 
 
 def detach(tree: Any, asked: Iterable[tuple[str, Settings]] = ()) -> Any:
-    def is_design(node: object) -> bool:
-        return isinstance(node, Design)
+    """`tree` as arrays alone. What keeps a tie to the host, as a design does, has `detached`."""
 
-    return jax.tree.map(lambda x: x.detached(asked) if is_design(x) else x, tree, is_leaf=is_design)
+    def is_tied(node: object) -> bool:
+        return hasattr(type(node), "detached")
+
+    return jax.tree.map(lambda x: x.detached(asked) if is_tied(x) else x, tree, is_leaf=is_tied)
 
 
-def _build(formula: Formula, table: Table, intercept: bool) -> Design:
+def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Design:
     if not intercept and () not in formula.terms:
         formula = dataclasses.replace(formula, terms=((), *formula.terms))
     table.check_present(formula.variables)
@@ -210,7 +223,9 @@ def _build(formula: Formula, table: Table, intercept: bool) -> Design:
     constant = np.array([term == () for term in terms], dtype=bool)
     center = raw[:, : table.n].mean(axis=1) * (~constant & constant.any())
     raw -= center[:, None]
-    whitening = _whitening(raw[:, : table.n], center, names, table)
+    whitening = table.xp.eye(len(raw))
+    if whiten:
+        whitening = _whitening(raw[:, : table.n], center, names, table)
     if not intercept:
         # The centred covariates are orthogonal to the constant, which formulaic puts first.
         raw, center, whitening = raw[1:], center[1:], whitening[1:, 1:]

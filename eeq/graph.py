@@ -49,6 +49,12 @@ class Node:
 
 def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
     """A node for each block and group member, with its reads resolved."""
+    parts = [part for name, block in blocks.items() for part in block.parts(name).items()]
+    blocks = dict(parts)
+    if len(blocks) < len(parts):
+        names = [name for name, _ in parts]
+        taken = next(name for name in names if names.count(name) > 1)
+        raise ModelError(f"The name {taken!r} is needed for a stage of another block. Rename it.")
     for name, block in blocks.items():
         with in_block(name):
             block.extend(table)

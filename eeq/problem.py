@@ -43,7 +43,7 @@ class Problem:
         while True:
             table = original.rebuilt(keep=None if keep.all() else keep, pad=pad)
             try:
-                sampling = Sampling.of(
+                sampling = table.sampling = Sampling.of(
                     table, options.weights, options.frequencies, options.cluster, subject
                 )
                 plan, inputs = Plan.build(blocks, table)

@@ -65,6 +65,8 @@ class Table:
 
     xp: Any = np
     traced = False
+    # The fit's `Sampling`, for a block that must know its units or weights as it prepares.
+    sampling: Any = None
 
     def __init__(
         self, frame: pd.DataFrame, matrices: Mapping[str, np.ndarray], *, pad: bool = False
@@ -74,6 +76,8 @@ class Table:
         self.n = len(frame)
         self.size = padded_size(self.n) if pad else self.n
         self.statics: dict[Hashable, Any] = {}
+        # Work that is not done again when the same rows are rebuilt, such as a trained learner.
+        self.kept: dict[Hashable, Any] = {}
         self._memo: dict[Hashable, Any] = {}
 
     @classmethod
@@ -83,7 +87,9 @@ class Table:
     def rebuilt(self, *, keep: np.ndarray | None = None, pad: bool) -> "Table":
         """The same data afresh, or only its rows `keep`."""
         if keep is None:
-            return Table(self.frame, self.matrices, pad=pad)
+            table = Table(self.frame, self.matrices, pad=pad)
+            table.sampling, table.kept = self.sampling, self.kept
+            return table
         matrices = {name: values[keep] for name, values in self.matrices.items()}
         return Table(self.frame.loc[keep], matrices, pad=pad)
 

@@ -138,6 +138,8 @@ class GLM(Regression):
     link: str
 
     fitted_reads: ClassVar[bool] = False
+    # Whether a penalty determines the coefficients even where the terms are collinear.
+    penalised: ClassVar[bool] = False
     divergence: ClassVar[str | None] = (
         "The data are separated: some rows' responses are predicted perfectly, or their fitted "
         "means reach the edge of their range. Remove that covariate, or merge its sparse levels."
@@ -174,7 +176,7 @@ class GLM(Regression):
         assert formula.response is not None
         table.check_present((*formula.response.variables, *formula.variables))
         y, note = self._response(formula.response, table)
-        design = Design.build(formula, table)
+        design = Design.build(formula, table, whiten=not self.penalised)
         if not design.names:
             raise ModelError(f"The formula {self.formula!r} has no terms. Keep the intercept, 1.")
         return Prepared(design, y, self._start(design, y, table), note)
