@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -17,6 +17,18 @@ from eeq.problem import Problem
 from eeq.sandwich import Gates, Sweep
 from eeq.scope import Evaluation, Gate, Point, Scope
 from eeq.systems import CHUNK
+
+if TYPE_CHECKING:
+    from eeq.inference.joint import WaldTest
+    from eeq.verification.derivatives import DerivativeCheck
+
+# What follows a block's name, in `as_known`, to name each of its parts.
+PARTS = {
+    Gate.VALUE: "",
+    Gate.BASELINE: ".baseline",
+    Gate.PARAMETERS: ".coefficients",
+    Gate.WEIGHTS: ".weights",
+}
 
 
 class Fit:
@@ -81,7 +93,11 @@ class Fit:
         the term's own scale: a ratio is tested against 1.
         """
         terms = self._select(blocks)
-        columns = summary.wald(self._values(terms), self._errors(terms), self._scales(terms), level)
+        df = self._df(terms)
+        columns = summary.wald(
+            self._values(terms), self._errors(terms), self._scales(terms), level, df
+        )
+        columns |= {} if df is None else {"df": df}
         return summary.table(columns, terms, self._notes())
 
     def influence(self, *blocks: str) -> pd.DataFrame:
@@ -99,18 +115,103 @@ class Fit:
 
         A Cox model's name covers its baseline hazard too. `"name.baseline"` and
         `"name.coefficients"` ignore just that part; the baseline is that at covariates of 0.
+        `"name.weights"` fixes the averages in a `Derived` block, but not the models that it reads.
         """
         gates = dict(self._sweep.gates)
-        parts = {"": Gate.VALUE, "baseline": Gate.BASELINE, "coefficients": Gate.PARAMETERS}
-        for block in blocks:
-            name, _, part = str(block).rpartition(".")
-            if part not in parts or not name:
-                name, part = block, ""
+        for block in map(str, blocks):
+            gate = max(gate for gate, part in PARTS.items() if block.endswith(part))
+            name = block.removesuffix(PARTS[gate])
             for node in self._nodes(name):
-                if part and not node.block.has_baseline:
+                if gate in (Gate.BASELINE, Gate.PARAMETERS) and not node.block.has_baseline:
                     raise ModelError(f"Block {name!r} has no baseline hazard. Give just {name!r}.")
-                gates[node.name, parts[part]] = 0.0
-        return self._gated(gates)
+                gates[node.name, gate] = 0.0
+        return self._like(self._gated(gates))
+
+    def influence_by_block(self, term: str) -> pd.DataFrame:
+        """A term's influence values, split by the block whose sums they enter through.
+
+        The columns add up to the influence function, before any small-sample correction.
+        """
+        from eeq.verification import nuisance
+
+        return nuisance.split(self._plain, self._one(term))
+
+    def nuisance(self, term: str) -> pd.DataFrame:
+        """What estimating each model does to a term's variance, and whether that lasts as n grows.
+
+        Returns:
+            A row for each model: `se_if_known`; `variance_added`, which is negative where
+            estimating it helps; `correction`, the relative size of its part of the influence
+            function; and `p` and `orthogonal`, from a test that this part vanishes as n grows.
+        """
+        from eeq.verification import nuisance
+
+        return nuisance.table(self._plain, self._one(term))
+
+    def check_derivatives(
+        self, *blocks: str, units: int = 3, tolerance: float = 1e-5, seed: int = 0
+    ) -> "DerivativeCheck":
+        """Compare the influence values with refits under perturbed weights; see `.matches`.
+
+        Args:
+            blocks: The blocks or terms to check.
+            units: How many of the most influential units to perturb singly. All units are also
+                perturbed together, in two random directions.
+            tolerance: The greatest relative error that passes.
+            seed: For those directions.
+        """
+        from eeq.verification.derivatives import check_derivatives
+
+        return check_derivatives(self._plain, self._select(blocks), units, tolerance, seed)
+
+    def transform(self, /, **functions: Any) -> "Fit":
+        """This fit with further terms, by the delta method. No model is solved again.
+
+        Args:
+            functions: By name, each a `Derived` block or a function for one, as in
+                `transform(odds=lambda risk: risk / (1 - risk))`.
+        """
+        from eeq.refitting import transformed
+
+        return self._like(transformed(self._plain, functions))
+
+    def wald(self, *blocks: str, null: Any = None, contrast: Any = None) -> "WaldTest":
+        """Test several terms jointly. The result has `.statistic`, `.df` and `.p`.
+
+        Args:
+            blocks: The blocks or terms. Each is tested on its own scale, as in `summary`.
+            null: Their values under the null, on the natural scale; by default 0, or 1 for a ratio.
+            contrast: "equal" to test that they are all equal. Or a matrix L with a column for each
+                term, or a dictionary by term for one row, to test Lθ = `null` on the natural scale.
+        """
+        from eeq.inference.joint import wald_test
+
+        return wald_test(self, self._select(blocks), null, contrast)
+
+    def bands(self, *blocks: str, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """Like `summary`, but the intervals (sup-t bands) and p-values hold for all rows at once.
+
+        The critical value is simulated from `seed`, and kept in `.attrs["critical"]`.
+        """
+        from eeq.inference.joint import bands
+
+        return bands(self, self._select(blocks), level, seed)
+
+    def corrected(
+        self, kind: str | None, *, df: float | str | None = None, refits: int | None = None
+    ) -> "Fit":
+        """The same estimates, with a small-sample variance and t intervals.
+
+        Args:
+            kind: "hc1", "fay-graubard" or "jackknife"; None keeps the plain sandwich.
+            df: The degrees of freedom: by default n - p, or one less than the number of clusters.
+                "satterthwaite" estimates them for each term, from its influence values' tails.
+            refits: For the jackknife, refit without only this many of the most influential
+                units, and use the influence values of the rest.
+        """
+        from eeq.inference.corrections import CorrectedFit, Correction
+
+        return CorrectedFit(self._plain, Correction(kind, df, refits))
 
     def bootstrap(self, replicates: int, *, kind: str = "nonparametric", seed: int = 0) -> Any:
         """Refit every block under random weights, drawn by cluster where there are clusters.
@@ -121,11 +222,17 @@ class Fit:
 
         return bootstrap(self, replicates, kind=kind, seed=seed)
 
-    def plot(self, block: str = "risk", *, level: float = 0.95, ax: Any = None) -> Any:
-        """Draw a block with its intervals, as curves if it has several times. Gives the axes."""
+    def plot(
+        self, block: str = "risk", *, level: float = 0.95, bands: bool = False, ax: Any = None
+    ) -> Any:
+        """Draw a block with its intervals, as curves if it has several times. Gives the axes.
+
+        `bands=True` adds bands that hold for all the block's terms at once.
+        """
         from eeq.plots import plot_summary
 
-        return plot_summary(self.summary(block, level=level), block, level, ax)
+        band = self.bands(block, level=level) if bands else None
+        return plot_summary(self.summary(block, level=level), block, level, ax, band)
 
     def __getitem__(self, block: str) -> Any:
         """The fitted block, as other blocks read it: parameters, or a model to predict from."""
@@ -163,18 +270,26 @@ class Fit:
         notes = list(dict.fromkeys(self._plan.notes))
         if self.dropped:
             notes.append(f"Rows dropped for missing values: {self.dropped:,}.")
-        parts = {Gate.VALUE: "", Gate.BASELINE: ".baseline", Gate.PARAMETERS: ".coefficients"}
-        known = [
-            self._plan.nodes[name].name + parts[kind]
-            for (name, kind), factor in self._sweep.gates.items()
-            if factor == 0 and kind in parts
-        ]
+        known = [name + PARTS[kind] for (name, kind), f in self._sweep.gates.items() if f == 0]
         if known:
             notes.append(f"The variance treats as known: {', '.join(known)}.")
         return notes + [f"Warning: {text}" for text in self._cautions]
 
     def _gated(self, gates: Gates) -> "Fit":
         return Fit(self._problem, self._solution, self._cautions, gates)
+
+    @property
+    def _plain(self) -> "Fit":
+        """This fit without its small-sample correction."""
+        return self
+
+    def _like(self, plain: "Fit") -> "Fit":
+        """Another fit, given this one's small-sample correction."""
+        return plain
+
+    def _df(self, terms: Sequence[str]) -> np.ndarray | None:
+        """The degrees of freedom of t intervals; None for normal ones."""
+        return None
 
     @property
     def _index(self) -> pd.Index:
@@ -204,6 +319,12 @@ class Fit:
                     f"Derived(lambda {name}: {name}.risk([1, 5])) for a survival curve."
                 )
         return list(dict.fromkeys(terms)) if names else list(self._terms)
+
+    def _one(self, name: str) -> str:
+        first, *others = self._select([name])
+        if others:
+            raise ModelError(f"Block {name!r} has several terms. Name one, such as {first!r}.")
+        return first
 
     def _values(self, terms: Sequence[str]) -> np.ndarray:
         places = (self._terms[term] for term in terms)

@@ -77,11 +77,38 @@ class Stack:
             missing: "raise", or "drop" to leave out, from every block, each row with a missing
                 value in a column that is used.
         """
-        if not self._blocks:
-            raise ModelError("The stack is empty. Give it blocks, as in Stack(mean=Equation(...)).")
-        problem = Problem.pose(self._blocks, data, Options(weights, frequencies, cluster, missing))
+        problem = self._pose(data, Options(weights, frequencies, cluster, missing))
         solution = problem.solve()
         return Fit(problem, solution, report([c for s in solution.solved for c in s.checks]))
+
+    def at(
+        self,
+        data: Any,
+        estimates: Any,
+        *,
+        tolerance: float = 0.01,
+        weights: str | None = None,
+        frequencies: str | None = None,
+        cluster: str | None = None,
+        missing: str = "raise",
+    ) -> Fit:
+        """The sandwich at estimates that were made elsewhere, which must be a root of the stack.
+
+        Args:
+            data: As for `fit`, as are `weights`, `frequencies`, `cluster` and `missing`.
+            estimates: A dictionary or Series, by term or by block. A block's values are in the
+                order of its terms, or labelled like them. Blocks that are left out are solved.
+            tolerance: How far an estimate may be from the root, in standard errors.
+        """
+        from eeq.refitting import at_estimates
+
+        problem = self._pose(data, Options(weights, frequencies, cluster, missing))
+        return at_estimates(problem, estimates, tolerance)
+
+    def _pose(self, data: Any, options: Options) -> Problem:
+        if not self._blocks:
+            raise ModelError("The stack is empty. Give it blocks, as in Stack(mean=Equation(...)).")
+        return Problem.pose(self._blocks, data, options)
 
     def __repr__(self) -> str:
         rows = self._rows()

@@ -36,7 +36,7 @@ def check_level(level: float) -> None:
 
 
 def wald(
-    estimate: Any, se: Any, scales: Sequence[str | None], level: float, df: float | None = None
+    estimate: Any, se: Any, scales: Sequence[str | None], level: float, df: Any = None
 ) -> dict[str, np.ndarray]:
     """Intervals and p-values on each term's own scale; the last axis runs over terms."""
     check_level(level)
@@ -47,23 +47,36 @@ def wald(
     return {"estimate": estimate, "se": se, "lower": lower, "upper": upper, "p": p}
 
 
+def _masks(scales: Sequence[str | None]) -> list[np.ndarray]:
+    return [np.array([s == name for s in scales], dtype=bool) for name in ("log", "logit")]
+
+
+def rescaled(estimate: Any, scales: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates on their own scales, and the natural size of one unit of each scale."""
+    log, logit = _masks(scales)
+    with np.errstate(all="ignore"):
+        centre = np.where(log, np.log(estimate), np.where(logit, special.logit(estimate), estimate))
+        return centre, np.where(log, estimate, np.where(logit, estimate * (1 - estimate), 1))
+
+
 def interval(
-    estimate: Any, se: Any, scales: Sequence[str | None], critical: float
+    estimate: Any, se: Any, scales: Sequence[str | None], critical: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bounds at `critical` standard errors, and the z statistic; NaN where there is none."""
-    log, logit = (np.array([s == name for s in scales], dtype=bool) for name in ("log", "logit"))
+    (log, logit), (centre, unit) = _masks(scales), rescaled(estimate, scales)
 
     def back(value: np.ndarray) -> np.ndarray:
         return np.where(log, np.exp(value), np.where(logit, special.expit(value), value))
 
     with np.errstate(all="ignore"):
-        centre = np.where(log, np.log(estimate), np.where(logit, special.logit(estimate), estimate))
-        spread = se / np.where(log, estimate, np.where(logit, estimate * (1 - estimate), 1))
+        spread = se / unit
         z = np.where(spread > 0, centre / spread, np.nan)
         return back(centre - critical * spread), back(centre + critical * spread), z
 
 
-def table(columns: dict[str, Any], terms: Sequence[str], notes: Sequence[str]) -> pd.DataFrame:
-    frame = Summary(columns, index=pd.Index(terms, name="term"))
+def table(
+    columns: dict[str, Any], terms: Sequence[str], notes: Sequence[str], index: str = "term"
+) -> pd.DataFrame:
+    frame = Summary(columns, index=pd.Index(terms, name=index))
     frame.attrs["notes"] = tuple(notes)
     return frame

@@ -1,0 +1,1 @@
+"""Joint tests, simultaneous bands and small-sample corrections. `Fit` offers them as methods."""

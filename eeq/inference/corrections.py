@@ -1,0 +1,241 @@
+"""Small-sample corrections. Each replaces the units' contributions to the variance."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from eeq.backend import HOST
+from eeq.errors import DataError, Error, ModelError, check_choice, listing
+from eeq.fit import Fit
+from eeq.graph import Node
+from eeq.refitting import copies, most_influential, reweighted
+from eeq.sandwich import Gates, Sweep
+from eeq.scope import Gate
+from eeq.systems import Explicit, System
+
+NAMES = {
+    None: "the plain sandwich",
+    "hc1": "the HC1 correction",
+    "fay-graubard": "the Fay-Graubard correction",
+    "jackknife": "the jackknife",
+}
+# Fay and Graubard's bound on a unit's leverage.
+MOST_LEVERAGE = 0.75
+# For central differences, in standard errors: their error is about its square.
+STEP = 1e-4
+
+Rows = Callable[[Sequence[str]], list[np.ndarray]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Correction:
+    kind: str | None
+    df: float | str | None
+    refits: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("kind", self.kind, NAMES)
+        positive = isinstance(self.df, numbers.Real) and self.df > 0
+        if not (positive or self.df in (None, "satterthwaite")):
+            raise ModelError(f'df={self.df!r} must be a positive number, or "satterthwaite".')
+        if self.refits is not None and self.kind != "jackknife":
+            raise ModelError('refits= is for kind="jackknife". Leave it out.')
+        if not (self.refits is None or (isinstance(self.refits, int) and self.refits > 0)):
+            raise ModelError(f"refits={self.refits!r} must be a positive whole number.")
+
+
+class CorrectedFit(Fit):
+    """A fit with a corrected variance and t intervals. Made by `Fit.corrected`."""
+
+    def __init__(self, plain: Fit, correction: Correction) -> None:
+        super().__init__(plain._problem, plain._solution, plain._cautions, plain._sweep.gates)
+        self._uncorrected, self._correction = plain, correction
+        self._size = Size.of(plain)
+        methods = {"hc1": _hc1, "fay-graubard": _fay_graubard, "jackknife": self._jackknife}
+        kind = correction.kind
+        self._rows: Rows = plain._contributions if kind is None else methods[kind](plain)
+
+    def _jackknife(self, plain: Fit) -> Rows:
+        return _jackknife(plain, self._correction.refits)
+
+    @property
+    def meat(self) -> pd.DataFrame:
+        """The M for which B⁻¹MB⁻ᵀ is the corrected covariance."""
+        return self.bread @ self.cov @ self.bread.T
+
+    @property
+    def _plain(self) -> Fit:
+        return self._uncorrected
+
+    def _like(self, plain: Fit) -> Fit:
+        return CorrectedFit(plain, self._correction)
+
+    def _contributions(self, terms: Sequence[str]) -> list[np.ndarray]:
+        return self._rows(terms)
+
+    def _df(self, terms: Sequence[str]) -> np.ndarray:
+        df = self._correction.df
+        if isinstance(df, numbers.Real):
+            return np.full(len(terms), min(float(df), 1e12))
+        most = np.full(len(terms), self._size.df)
+        if df is None:
+            return most
+        # The variance is a sum of independent squares, whose spread says how much it can vary.
+        counts = self._size.counts
+        squares = np.array(self._contributions(terms)) ** 2 / np.maximum(counts, 1)
+        total = squares @ counts
+        spread = (squares - total[:, None] / counts.sum()) ** 2 @ counts
+        with np.errstate(all="ignore"):
+            return np.fmin(2 * total**2 / spread, most)
+
+    def _notes(self) -> list[str]:
+        kind, df, refits = dataclasses.astuple(self._correction)
+        how = NAMES[kind] + (f" of the {refits:,} most influential units" if refits else "")
+        freedom = "Satterthwaite's" if isinstance(df, str) else f"{df or self._size.df:,g}"
+        note = f"Standard errors use {how}; intervals use t with {freedom} degrees of freedom."
+        return [note, *super()._notes()]
+
+
+@dataclasses.dataclass(frozen=True)
+class Size:
+    """How much data there is, without what has weight 0, and how much is estimated from it."""
+
+    counts: np.ndarray  # the independent units that each unit stands for
+    rows: float
+    parameters: int
+    clustered: bool
+
+    @staticmethod
+    def of(fit: Fit) -> "Size":
+        sampling, column = fit._problem.sampling, fit._problem.options.frequencies
+        rows = (sampling.weights[: sampling.rows] > 0).astype(float)
+        counts = (sampling.by_unit(rows[None, :])[0] > 0) * copies(fit)
+        if column is not None:
+            rows = rows * fit._problem.table.numeric(column)[: sampling.rows]
+        parameters = sum(len(node.terms) for node in _estimated(fit))
+        return Size(counts, rows.sum(), parameters, sampling.unit is not None)
+
+    @property
+    def units(self) -> float:
+        return float(self.counts.sum())
+
+    @property
+    def spare_rows(self) -> float:
+        if self.rows <= self.parameters:
+            raise DataError(
+                f"There are {self.parameters} parameters and only {self.rows:g} rows, which leaves "
+                "no degrees of freedom. Simplify the models."
+            )
+        return self.rows - self.parameters
+
+    @property
+    def df(self) -> float:
+        return self.units - 1 if self.clustered else min(self.spare_rows, self.units - 1)
+
+
+def _estimated(fit: Fit) -> list[Node]:
+    """The nodes with parameters of their own that are not treated as known."""
+    gates: Gates = fit._sweep.gates
+    return [
+        node
+        for node in fit._plan.nodes.values()
+        if node.terms and node.block.system is not Explicit
+        if all(gates.get((node.name, kind), 1) for kind in (Gate.VALUE, Gate.PARAMETERS))
+    ]
+
+
+def _hc1(fit: Fit) -> Rows:
+    """n/(n - p), or with G clusters G/(G - 1) × (n - 1)/(n - p). An average counts as p = 1."""
+    size = Size.of(fit)
+    factor = size.units / (size.units - 1) * max((size.rows - 1) / size.spare_rows, 1)
+    return lambda terms: [np.sqrt(factor) * row for row in fit._contributions(terms)]
+
+
+def _require_smooth(fit: Fit, why: str) -> None:
+    if rough := [name for name, node in fit._plan.nodes.items() if not node.block.smooth]:
+        raise ModelError(
+            f'The equations of {listing(rough)} are not smooth, so {why}. Use "hc1", or the '
+            "bootstrap."
+        )
+
+
+def _from_table(fit: Fit, table: np.ndarray) -> Rows:
+    rows = dict(zip(fit._terms, table, strict=True))
+    return lambda terms: [rows[term] for term in terms]
+
+
+def _fay_graubard(fit: Fit) -> Rows:
+    """Divide unit i's score j by √(1 - min(0.75, (Bᵢ B⁻¹)ⱼⱼ)), where Bᵢ is its share of B."""
+    _require_smooth(fit, "a unit has no share of the bread")
+    terms, estimated = list(fit._terms), _estimated(fit)
+    bread, extra = fit._bread_and_meat[0], np.zeros((len(terms), fit.n))
+    for system in fit._plan.systems:
+        if any(node in estimated for node in system.members):
+            place = [terms.index(term) for node in system.members for term in node.terms]
+            leverage = _leverage(fit, system, bread[np.ix_(place, place)])
+            scores = fit._problem.sampling.contributions(fit._sweep.equations(system)[1])
+            extra[place] = scores * (1 / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE)) - 1)
+    table = np.array(fit._contributions(terms))
+    # System by system, so that an undefined term spoils none but those that read it.
+    change = np.zeros_like(extra)
+    for system in fit._plan.systems:
+        if place := [terms.index(term) for node in system.members for term in node.terms]:
+            own = bread[np.ix_(place, place)]
+            change[place] = -np.linalg.solve(own, extra[place] + bread[place] @ change)
+    return _from_table(fit, table + change)
+
+
+def _leverage(fit: Fit, system: System, bread: np.ndarray) -> np.ndarray:
+    """(Bᵢ B⁻¹)ⱼⱼ for a system's equations j. B is block triangular, so its own block serves.
+
+    That is the change in unit i's score j as θ moves along column j of B⁻¹.
+    """
+    sampling, inputs, solution = fit._problem.sampling, fit._problem.inputs, fit._solution
+    se = fit._errors([term for node in system.members for term in node.terms])
+
+    def scores(shift: np.ndarray, j: int) -> np.ndarray:
+        theta = dict(solution.point.theta)
+        for name, part in system.split(shift).items():
+            basis = inputs.basis.get(name)
+            theta[name] = theta[name] + (part if basis is None else np.linalg.solve(basis, part))
+        moved = solution._replace(point=solution.point._replace(theta=theta))
+        by_weight = Sweep(HOST, fit._plan, inputs, moved, fit._sweep.gates).equations(system)[1]
+        return sampling.contributions(by_weight[j : j + 1])[0]
+
+    leverage = np.zeros((system.size, fit.n))
+    for j, column in enumerate(np.linalg.inv(bread).T):
+        if (length := np.max(np.abs(column[se > 0]) / se[se > 0], initial=0)) > 0:
+            step = STEP / length
+            leverage[j] = (scores(step * column, j) - scores(-step * column, j)) / (2 * step)
+    return leverage / np.sqrt(copies(fit))
+
+
+def _jackknife(fit: Fit, refits: int | None) -> Rows:
+    """(n - 1)/n Σ (θ₋ᵢ - their mean)². For a unit that is not refitted, θ₋ᵢ is θ - φᵢ/(n - 1)."""
+    _require_smooth(fit, "the jackknife is inconsistent")
+    if fit._sweep.gates:
+        raise ModelError(
+            'The jackknife refits every block, so none can be known. Use "hc1" or "fay-graubard".'
+        )
+    terms, size, each = list(fit._terms), Size.of(fit), copies(fit)
+    linear, estimate = np.array(fit._contributions(terms)) / np.sqrt(each), fit._values(terms)
+    falls = linear * size.units / (size.units - 1)
+    for unit in most_influential(linear, refits or fit.n):
+        if size.counts[unit]:
+            without = _without(fit, unit, 1 - (np.arange(fit.n) == unit) / each)
+            falls[:, unit] = estimate - without._values(terms)
+    falls -= (falls @ size.counts / size.units)[:, None]
+    return _from_table(fit, falls * np.sqrt(size.counts * (size.units - 1) / size.units))
+
+
+def _without(fit: Fit, unit: int, factors: np.ndarray) -> Fit:
+    try:
+        return reweighted(fit, factors)
+    except Error as error:
+        label = listing([fit._problem.sampling.index[unit]])
+        raise type(error)(
+            f'The jackknife cannot leave out the unit {label}; use "fay-graubard". {error}'
+        ) from None
