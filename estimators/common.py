@@ -17,6 +17,8 @@ from eeq.models.multinomial import Coded, Propensity
 from eeq.requirements import expect
 from eeq.scope import Context
 
+# The position of the target population's level; None is everyone.
+TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
 # A row that carries more than this share of its group's weight draws a warning...
 HEAVIEST_SHARE = 0.1
 # ...if it also outweighs the group's average row by this factor.

@@ -7,8 +7,10 @@ from jaxtyping import Array
 
 from eeq.block import Block
 from eeq.equations import Intermediate
-from eeq.errors import check_choice
+from eeq.errors import ModelError, check_choice
 from eeq.estimators import common
+from eeq.frozen import Frozen
+from eeq.models.base import result
 from eeq.models.multinomial import Coded, FittedPropensity, Levels, Propensity
 from eeq.scope import Context
 
@@ -16,6 +18,33 @@ from eeq.scope import Context
 def shares(treatment: Coded, weights: Array) -> Array:
     """P(A = a) for each level."""
     return treatment.indicators @ weights / weights.sum()
+
+
+class FittedScores(Frozen):
+    """Propensities of the fit's own rows, with no model to predict from."""
+
+    response: Coded
+    scores: Array
+    shares: Array
+
+    @property
+    def levels(self) -> tuple[Any, ...]:
+        """The treatment's levels, the reference first."""
+        return self.response.levels
+
+    def probabilities(self, *data: Any, **settings: Any) -> Array:
+        """Shape (levels, n): each level's probability."""
+        if data or settings:
+            raise ModelError(
+                "Boosted and given propensities exist only for the rows that were fitted. "
+                "To predict for others, give propensity= a formula."
+            )
+        return result(self.scores)
+
+    def predict(self, *data: Any, **settings: Any) -> Array:
+        """With two levels, the probability of the treated one; else shape (n, levels)."""
+        scores = self.probabilities(*data, **settings)
+        return scores[1] if len(scores) == 2 else scores.T
 
 
 class FittedStabilizing(FittedPropensity):
@@ -36,6 +65,8 @@ class Stabilizing(Propensity):
 def inverse_probability(
     treatment: Coded, propensity: Any, weights: Array, stabilized: bool
 ) -> Array:
+    if hasattr(propensity, "weight"):
+        return propensity.weight
     own = treatment.indicators
     weight = 1 / jnp.where(weights != 0, jnp.sum(own * propensity.probabilities(), axis=0), 1)
     if stabilized:
@@ -58,8 +89,9 @@ def treatment_weights(
 
     Args:
         treatment: The treatment column.
-        propensity: Covariates of the logistic model for treatment, or a specification.
+        propensity: Covariates of the logistic model for treatment, or a `Boosted` or `Given`.
         stabilized: Whether to multiply each weight by the share of its level of treatment.
+            Weights that are given stay as they are.
         reference: The untreated level; by default the first.
 
     Returns:

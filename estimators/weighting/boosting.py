@@ -1,0 +1,195 @@
+"""Propensities from boosted trees, stopped where their weights balance the covariates best.
+
+The trees are grown again whenever the rows' weights change, as in a bootstrap, but nothing is
+differentiated through them.
+"""
+
+import importlib.util
+import math
+import numbers
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.block import Block, Sum, flatten
+from eeq.errors import ModelError, check_choice
+from eeq.estimators.common import TARGETS
+from eeq.estimators.weighting.covariates import Imbalance, covariate_columns
+from eeq.estimators.weighting.weights import FittedScores, shares
+from eeq.formula import parse
+from eeq.frozen import Frozen
+from eeq.models.multinomial import Coded
+from eeq.requirements import expect, require
+from eeq.scope import Context
+from eeq.systems import Explicit, System
+from eeq.table import Table
+
+STOPS = ("mean-smd", "max-smd", "mean-ks", "max-ks")
+# The search ends when this much learning (trees times their rate) has not improved the balance.
+PATIENCE = 3.0
+
+
+class Boosted(Frozen):
+    """Propensities from boosted trees, for `propensity=`. The variance treats them as known.
+
+    It needs LightGBM: `pip install "eeq[lightgbm]"`.
+
+    Args:
+        covariates: A formula's right-hand side. The trees split on these, and balance them.
+        stop: What the number of trees minimises: the mean or the largest of the covariates'
+            absolute standardized mean differences ("mean-smd", "max-smd"), or of their
+            Kolmogorov-Smirnov distances ("mean-ks", "max-ks").
+        target: The population whose weights are balanced: "all", "exposed" or "unexposed".
+        trees: The most trees to grow.
+        depth: The depth of a tree.
+        learning_rate: The share of each tree's fit that is kept.
+        leaf_size: The fewest rows in a leaf.
+    """
+
+    covariates: str
+    stop: str = eqx.field(default="mean-smd", kw_only=True)
+    target: str = eqx.field(default="all", kw_only=True)
+    trees: int = eqx.field(default=10_000, kw_only=True)
+    depth: int = eqx.field(default=3, kw_only=True)
+    learning_rate: float = eqx.field(default=0.01, kw_only=True)
+    leaf_size: int = eqx.field(default=10, kw_only=True)
+
+    def __check_init__(self) -> None:
+        parse(self.covariates, response=False)
+        check_choice("stop", self.stop, STOPS)
+        check_choice("target", self.target, TARGETS)
+        for option in ("trees", "depth", "leaf_size"):
+            value = getattr(self, option)
+            if not (isinstance(value, numbers.Integral) and value >= 1):
+                raise ModelError(f"{option}={value!r} must be a whole number, at least 1.")
+        if not (isinstance(self.learning_rate, int | float) and 0 < self.learning_rate <= 1):
+            raise ModelError(f"learning_rate={self.learning_rate!r} must be above 0 and at most 1.")
+
+    def propensity_block(self, treatment: str, reference: Any) -> Block:
+        if importlib.util.find_spec("lightgbm") is None:
+            raise ModelError('Boosted propensities need LightGBM: pip install "eeq[lightgbm]".')
+        if treatment in parse(self.covariates, response=False).variables:
+            raise ModelError(f"{treatment!r} is the treatment. Remove it from the covariates.")
+        return BoostedPropensity(self, treatment, reference)
+
+
+def grow(
+    settings: Boosted, count: int, x: np.ndarray, level: np.ndarray, weights: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each level's probability in each row, and the number of trees that gave it."""
+    import lightgbm
+
+    # Sorted, so that the order of the rows cannot matter even through rounding.
+    rows = np.lexsort((weights, level, *x.T))
+    rows = rows[weights[rows] > 0]
+    seen, own, weight = x[rows], level[rows], weights[rows] / weights[rows].mean()
+    if len(np.unique(own)) < count:
+        return {"probabilities": np.full((count, len(x)), np.nan), "trees": np.zeros(())}
+    summarise, measure = settings.stop.split("-")
+    distances = getattr(Imbalance(seen, own, count, weight), measure)
+
+    def by_level(predicted: np.ndarray) -> np.ndarray:
+        return np.stack([1 - predicted, predicted]) if count == 2 else predicted.T
+
+    def imbalance(predicted: np.ndarray, _: Any) -> tuple[str, float, bool]:
+        chance, population = by_level(predicted), TARGETS[settings.target]
+        wanted = 1 if population is None else chance[population]
+        extra = wanted / chance[own, np.arange(len(own))]
+        return "imbalance", getattr(np, summarise)(np.abs(distances(extra))), False
+
+    parameters = {
+        **({"objective": "binary"} if count == 2 else {"objective": "softmax", "num_class": count}),
+        "learning_rate": settings.learning_rate,
+        "max_depth": settings.depth,
+        "num_leaves": 2 ** min(settings.depth, 16),
+        "min_data_in_leaf": settings.leaf_size,
+        "feature_pre_filter": False,
+        "metric": "None",
+        "deterministic": True,
+        "force_col_wise": True,
+        "num_threads": 1,
+        "verbosity": -1,
+    }
+    data, history = lightgbm.Dataset(seen, own, weight=weight), []
+    booster, best = lightgbm.Booster(parameters, data), 0
+    while len(history) < min(settings.trees, best + math.ceil(PATIENCE / settings.learning_rate)):
+        exhausted = booster.update()
+        history.append(booster.eval_train(imbalance)[0][2])
+        if best == 0 or history[-1] < history[best - 1]:
+            best = len(history)
+        if exhausted:
+            break
+    predicted = np.asarray(booster.predict(x, num_iteration=best, num_threads=1))
+    return {"probabilities": by_level(predicted), "trees": np.array(float(best))}
+
+
+class FittedBoosted(FittedScores):
+    trees: Array
+
+
+class Unreported(Explicit):
+    """A closed form that is computed once a fit, and whose values are no terms."""
+
+    reported: ClassVar[bool] = False
+
+
+class BoostedPropensity(Block):
+    settings: Boosted
+    treatment: str
+    reference: Any
+
+    fitted_reads: ClassVar[bool] = False
+
+    @property
+    def system(self) -> type[System]:
+        return Unreported
+
+    @property
+    def covariates(self) -> str:
+        return self.settings.covariates
+
+    def describe(self) -> str:
+        return f"Boosted({self.covariates!r})"
+
+    def prepare(self, table: Table) -> tuple[Coded, Any]:
+        response = Coded.of(table, self.treatment, self.reference)
+        if self.settings.target != "all" and len(response.levels) > 2:
+            raise ModelError(f'{self.treatment!r} has more than two levels. Use target="all".')
+        columns = covariate_columns(self.covariates, table)
+        return response, table.xp.stack(list(columns.values()), axis=1)
+
+    def notes(self, arrays: Any) -> tuple[str, ...]:
+        return ("The variance treats as known the boosted propensities; a bootstrap refits them.",)
+
+    def start(self, arrays: tuple[Coded, Any]) -> dict[str, Any]:
+        response, x = arrays
+        return {"probabilities": np.zeros((len(response.levels), len(x))), "trees": np.zeros(())}
+
+    def compute(self, context: Context) -> dict[str, Array]:
+        response, x = context.arrays
+        settings, count = self.settings, len(response.levels)
+        found = jax.pure_callback(
+            lambda *arrays: grow(settings, count, *map(np.asarray, arrays)),
+            self.start(context.arrays),
+            *jax.lax.stop_gradient((x, response.index, context.weights)),
+            vmap_method="sequential",
+        )
+        require(found["trees"] > 0, f"A level of {self.treatment!r} has no row with any weight.")
+        expect(
+            found["trees"] < settings.trees,
+            "The balance was still improving at the last tree. Raise trees= or learning_rate=.",
+        )
+        return found
+
+    def residual(self, params: Any, context: Context) -> Sum:
+        # To the sandwich, the propensities are constants.
+        return Sum(-flatten(params), jnp.abs(flatten(params)))
+
+    def fitted(self, params: Any, context: Context) -> FittedBoosted:
+        response, x = context.arrays
+        share = shares(response, context.weights)
+        return FittedBoosted(response, params["probabilities"][:, : len(x)], share, params["trees"])

@@ -1,0 +1,213 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from support import assert_is_sandwich, assert_matches_refits
+
+import eeq
+from eeq.estimators import standardized_risk
+from eeq.estimators.weighting import (
+    Boosted,
+    Given,
+    balance,
+    plot_balance,
+    plot_propensity,
+    propensities,
+    treatment_weights,
+)
+from eeq.models import Cox, Linear
+
+X = "x + o + g"
+
+
+def weighted(treatment_weight):
+    return treatment_weight
+
+
+def cox(propensity, **options):
+    return eeq.Stack(
+        **treatment_weights(treatment="z", propensity=propensity, **options),
+        beta=Cox("z", time="time", event="event", weight=weighted),
+    )
+
+
+def effect(propensity, treatment="a"):
+    return eeq.Stack(
+        **treatment_weights(treatment=treatment, propensity=propensity),
+        effect=Linear(f"y ~ {treatment}", weight=weighted),
+    )
+
+
+def risk(propensity, target="all"):
+    return standardized_risk(
+        treatment="z", event="y", outcome="x", propensity=propensity, target=target
+    )
+
+
+@pytest.fixture(scope="module")
+def scored(cohort):
+    ps = smf.logit(f"z ~ {X}", cohort).fit(disp=False, tol=1e-12).predict()
+    inverse = 1 / np.where(cohort.z == 1, ps, 1 - ps)
+    share = np.where(cohort.z == 1, cohort.z.mean(), 1 - cohort.z.mean())
+    return cohort.assign(ps=ps, inverse=inverse, stable=share * inverse)
+
+
+@pytest.fixture(scope="module")
+def fit(scored):
+    return cox(X).fit(scored)
+
+
+@pytest.fixture(scope="module")
+def curved():
+    """Treatment and outcome both rise with x², which a logistic model in x misses; no effect."""
+    random = np.random.default_rng(0)
+    x, u = random.uniform(-2, 2, (2, 2000))
+    ps = special.expit(0.7 * x**2 - 1 + 0.3 * u)
+    y = x**2 + u + random.normal(size=2000)
+    return pd.DataFrame({"x": x, "u": u, "a": random.binomial(1, ps), "y": y, "ps": ps})
+
+
+BOOSTED = Boosted("x + u + I(x**2)", learning_rate=0.05)
+
+
+@pytest.fixture(scope="module")
+def boosted(curved):
+    return effect(BOOSTED).fit(curved)
+
+
+def test_weights_equal_those_from_statsmodels(scored, fit):
+    assert_allclose(propensities(fit)[["z=1", "weight"]], scored[["ps", "stable"]], rtol=1e-8)
+    plain = cox(X, stabilized=False).fit(scored)
+    assert_allclose(propensities(plain).weight, scored.inverse, rtol=1e-8)
+
+
+def test_the_variance_includes_the_model_and_the_share(scored):
+    assert_matches_refits(cox(X), scored, "beta", weights="w")
+
+
+def test_known_weights_are_known_whole(scored, fit):
+    plain = eeq.Stack(beta=Cox("z", time="time", event="event")).fit(scored, weights="stable")
+    given = cox(Given(weights="stable")).fit(scored)
+    scores = cox(Given(scores="ps")).fit(scored).as_known("propensity")
+    for each in (fit.as_known("propensity"), given, scores):
+        assert_allclose(each.summary("beta"), plain.summary("beta"), rtol=1e-7)
+    assert fit.se["beta[z]"] != pytest.approx(plain.se["beta[z]"], rel=1e-3)
+    assert "treats as known the weights in 'stable'" in repr(given.summary())
+
+
+@pytest.mark.parametrize(
+    "given",
+    [Given(scores="ps"), Given(weights="inverse"), Given(weights="stable", stabilized=True)],
+)
+def test_given_columns_serve_an_estimator_that_needs_probabilities(scored, given):
+    expected = risk(X, "exposed").fit(scored).as_known("propensity").summary("difference")
+    found = risk(given, "exposed").fit(scored)
+    assert_allclose(found.as_known("propensity").summary("difference"), expected, rtol=1e-7)
+    assert "treats as known" in repr(found)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (Given(weights="stable"), "implies one above 1. Check Given's stabilized="),
+        (Given(scores="inverse"), "strictly between 0 and 1"),
+        (Given(weights="x"), "'x' is negative"),
+    ],
+)
+def test_columns_of_the_wrong_kind_are_refused(scored, given, message):
+    with pytest.raises(eeq.DataError, match=message):
+        risk(given).fit(scored)
+
+
+def test_columns_that_look_wrong_draw_a_warning(scored):
+    with pytest.warns(eeq.EstimationWarning, match="those of the reference level"):
+        risk(Given(scores="ps")).fit(scored.assign(ps=1 - scored.ps))
+    with pytest.warns(eeq.EstimationWarning, match="times the size of the population"):
+        risk(Given(weights="inverse")).fit(scored.assign(inverse=2 * scored.inverse))
+
+
+def test_balance_equals_a_hand_calculation(scored, fit):
+    table, (untreated, treated) = balance(fit), (rows for _, rows in scored.groupby("z"))
+    assert list(table.index) == ["x", "o", "g=a", "g=b", "g=c"]
+    scale = np.sqrt((treated.x.var(ddof=0) + untreated.x.var(ddof=0)) / 2)
+    means = [np.average(rows.x, weights=rows.inverse) for rows in (treated, untreated)]
+    assert_allclose(table.smd_before["x"], (treated.x.mean() - untreated.x.mean()) / scale)
+    assert_allclose(table.smd_after["x"], (means[0] - means[1]) / scale, rtol=1e-6)
+    assert_allclose(table.loc["x", ["mean_after", "reference_after"]], means, rtol=1e-6)
+    assert_allclose(table.ks_before["o"], stats.ks_2samp(treated.o, untreated.o).statistic)
+    kish = treated.inverse.sum() ** 2 / (treated.inverse**2).sum()
+    assert table.attrs["effective_size"]["after"]["z=1"] == pytest.approx(kish)
+
+
+def test_balance_follows_the_target_population(scored):
+    fit = risk("g", "exposed").fit(scored)
+    table = balance(fit)
+    assert_allclose(table.mean_after, table.mean_before)
+    assert_allclose(table.smd_after, 0, atol=1e-8)  # a saturated model balances exactly
+    assert next(iter(balance(fit, "bs(x, df=4) + C(s):o").index)) == "x"
+
+
+def test_balance_counts_frequencies_as_repeated_rows(scored):
+    counted = balance(cox(X).fit(scored, frequencies="count"))
+    repeated = balance(cox(X).fit(scored.loc[scored.index.repeat(scored["count"])]))
+    assert_allclose(counted, repeated, rtol=1e-6)
+    assert counted.attrs["notes"] == repeated.attrs["notes"]
+
+
+def test_boosting_removes_confounding_that_a_logistic_model_leaves(curved, boosted):
+    logistic = effect("x + u").fit(curved).summary("effect[a]").iloc[0]
+    found = boosted.summary("effect[a]").iloc[0]
+    assert logistic.lower > 0.5 and found.lower < 0 < found.upper
+    assert np.corrcoef(boosted["propensity"].predict(), curved.ps)[0, 1] > 0.85
+    assert "treats as known the boosted" in repr(boosted)
+    assert_is_sandwich(boosted)
+
+
+def test_boosting_stops_at_the_best_balance(curved, boosted):
+    def imbalance(fit):
+        return balance(fit).smd_after.abs().mean()
+
+    trees = int(boosted["propensity"].trees)
+    with pytest.warns(eeq.EstimationWarning, match="still improving"):
+        shorter = effect(BOOSTED.replace(trees=trees // 4)).fit(curved)
+    assert imbalance(boosted) < min(imbalance(shorter), 0.1)
+
+
+def test_boosted_weights_are_known_and_ignore_row_order(curved, boosted):
+    given = effect(Given(scores="b")).fit(curved.assign(b=boosted["propensity"].predict()))
+    assert_allclose(boosted.summary("effect"), given.summary("effect"), rtol=1e-9)
+    shuffled = effect(BOOSTED).fit(curved.sample(frac=1, random_state=1))
+    assert_allclose(shuffled.summary("effect"), boosted.summary("effect"), rtol=1e-9)
+
+
+def test_boosting_leaves_out_rows_of_weight_zero(curved):
+    half = effect(BOOSTED).fit(curved.assign(w=3.0 * (curved.index < 1900)), weights="w")
+    assert_allclose(half.params, effect(BOOSTED).fit(curved[:1900]).params, rtol=1e-9)
+
+
+def test_boosting_takes_several_levels(curved):
+    data = curved.assign(arm=np.where(curved.a == 1, np.where(curved.index % 2, "b", "c"), "a"))
+    table = balance(effect(BOOSTED.replace(stop="max-ks"), "arm").fit(data))
+    assert table.smd_before["arm=c: I(x ** 2)"] > 0.5 > 0.2 > table.smd_after.abs().max()
+
+
+def test_plots_keep_labels_as_text(scored):
+    stack = eeq.Stack(**treatment_weights(treatment="z", propensity=X, reference="_no"))
+    fit = stack.fit(scored.assign(z=scored.z.map({0: "_no", 1: "$x^$"})))
+    histogram, dots = plot_propensity(fit), plot_balance(fit)
+    for ax in (histogram, dots):
+        ax.figure.canvas.draw()
+    assert [text.get_text() for text in histogram.get_legend().texts] == ["z=_no", r"z=\$x^\$"]
+    assert_allclose(dots.lines[1].get_xdata(), np.sort(balance(fit).smd_before.abs()))
+    plt.close("all")
+
+
+def test_diagnostics_need_weights(scored):
+    stack = standardized_risk(
+        treatment="z", event="y", outcome="x", propensity="x", method="regression"
+    )
+    with pytest.raises(eeq.ModelError, match="no treatment weights"):
+        balance(stack.fit(scored))
