@@ -6,7 +6,6 @@ differentiated through them.
 
 import importlib.util
 import math
-import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -64,7 +63,7 @@ class Boosted(Frozen):
         check_choice("target", self.target, TARGETS)
         for option in ("trees", "depth", "leaf_size"):
             value = getattr(self, option)
-            if not (isinstance(value, numbers.Integral) and value >= 1):
+            if not (isinstance(value, int | np.integer) and value >= 1):
                 raise ModelError(f"{option}={value!r} must be a whole number, at least 1.")
         if not (isinstance(self.learning_rate, int | float) and 0 < self.learning_rate <= 1):
             raise ModelError(f"learning_rate={self.learning_rate!r} must be above 0 and at most 1.")
@@ -114,8 +113,8 @@ def grow(
         "num_threads": 1,
         "verbosity": -1,
     }
-    data, history = lightgbm.Dataset(seen, own, weight=weight), []
-    booster, best = lightgbm.Booster(parameters, data), 0
+    history: list[float] = []
+    booster, best = lightgbm.Booster(parameters, lightgbm.Dataset(seen, own, weight=weight)), 0
     while len(history) < min(settings.trees, best + math.ceil(PATIENCE / settings.learning_rate)):
         exhausted = booster.update()
         history.append(booster.eval_train(imbalance)[0][2])

@@ -33,7 +33,7 @@ class Weighting:
             raise ModelError(f"Give the result of stack.fit(data), not a {type(fit).__name__}.")
         blocks = fit._problem.plan.blocks
         # The fit has given its warnings already.
-        model = checked(fit.__getitem__, "propensity")[0] if "propensity" in blocks else None
+        model: Any = checked(fit.__getitem__, "propensity")[0] if "propensity" in blocks else None
         if not hasattr(type(model), "probabilities"):
             raise ModelError(
                 "This fit has no treatment weights. Choose a method that uses propensity=, or "
