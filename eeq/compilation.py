@@ -97,21 +97,32 @@ class Kernel:
             results.append(tree)
             return out
 
-        traced = jax.jit(kernel, keep_unused=True).trace(*leaves)
+        traced = jax.jit(kernel).trace(*leaves)
         lowered = traced.lower()
-        text = lowered.as_text()
-        if "callback" in text:
-            # The text does not say which Python function is called back.
-            return _pool(os.getpid()).submit(compile_lowered, lowered, self.quick), results[0]
-        digest = hashlib.blake2b(text.encode())
-        for constant in traced.jaxpr.consts:
-            if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
-                digest.update(np.asarray(constant).tobytes())
-        key = (digest.digest(), self.quick, _device())
+        key = (_program(traced, lowered), signature(leaves)[1], self.quick, _device())
         future = _by_program.find(key) or _by_program.keep(
             key, _pool(os.getpid()).submit(compile_lowered, lowered, self.quick)
         )
         return future, results[0]
+
+
+def _program(traced: Any, lowered: Any) -> Hashable:
+    """A key that is equal only for programs that can stand in for each other."""
+    text = lowered.as_text()
+    # The text says neither which arguments JAX pruned, nor which Python function it calls back.
+    kept = getattr(getattr(lowered, "_lowering", None), "compile_args", {}).get("kept_var_idx")
+    if kept is None or "callback" in text:
+        return object()
+    digest = hashlib.blake2b(text.encode())
+    for constant in traced.jaxpr.consts:
+        if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+            digest.update(np.asarray(constant).tobytes())
+    return digest.digest(), frozenset(kept)
+
+
+def resident(tree: Any, rows: int) -> Any:
+    """Arrays on the device, unless they are so small that passing them each time is cheaper."""
+    return tree if rows <= SMALL and jax.default_backend() == "cpu" else jax.device_put(tree)
 
 
 @functools.cache

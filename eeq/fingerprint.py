@@ -19,7 +19,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(...), np.dtype)
+_ATOMS = (
+    type(None),
+    bool,
+    int,
+    float,
+    complex,
+    str,
+    bytes,
+    range,
+    slice,
+    type(...),
+    np.dtype,
+    np.generic,
+    enum.Enum,
+)
 _LIBRARIES = tuple({sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib")})
 _EMPTY = object()
 
@@ -34,16 +48,13 @@ def fingerprint(value: object, *, strict: bool = False) -> str:
     Where `value` holds something opaque the digest is unique, so that nothing is reused by
     mistake; or, if `strict`, `Opaque` is raised.
     """
-    digest = hashlib.blake2b(digest_size=16)
     try:
-        for part in _parts(value, {}):
-            digest.update(part if isinstance(part, bytes) else part.encode())
-            digest.update(b"\0")
+        parts = [x if isinstance(x, bytes) else x.encode() for x in _parts(value, {})]
     except (Opaque, RecursionError) as error:
         if strict:
             raise Opaque(str(error)) from None
         return uuid.uuid4().hex
-    return digest.hexdigest()
+    return hashlib.blake2b(b"\0".join(parts), digest_size=16).hexdigest()
 
 
 def is_ours(value: object) -> bool:
@@ -75,6 +86,12 @@ def _names(code: types.CodeType) -> tuple[str, ...]:
     return tuple(sorted({*code.co_names, *(name for each in nested for name in _names(each))}))
 
 
+@functools.lru_cache(maxsize=4096)
+def _code_digest(code: types.CodeType) -> str:
+    parts = (code.co_code, code.co_consts, code.co_names, code.co_varnames, code.co_freevars)
+    return fingerprint(parts, strict=True)
+
+
 def _contents(cell: types.CellType) -> object:
     try:
         return cell.cell_contents
@@ -84,7 +101,7 @@ def _contents(cell: types.CellType) -> object:
 
 def _parts(value: Any, seen: dict[int, Any], used: tuple[str, ...] = ()) -> Iterator[str | bytes]:
     yield type(value).__name__
-    if isinstance(value, (*_ATOMS, np.generic, enum.Enum)):
+    if isinstance(value, _ATOMS):
         yield repr(value)
     elif value is _EMPTY:
         return
@@ -96,15 +113,13 @@ def _parts(value: Any, seen: dict[int, Any], used: tuple[str, ...] = ()) -> Iter
         yield from sorted(fingerprint(each, strict=True) for each in value)
     elif isinstance(value, dict | types.MappingProxyType):
         yield from _parts(list(value.items()), seen, used)
+    elif isinstance(value, types.CodeType):
+        yield _code_digest(value)
     elif isinstance(value, np.ndarray | jax.Array):
         yield from _array_parts(value, seen)
     elif isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         yield repr(getattr(value, "dtypes", "")) + repr(list(getattr(value, "columns", ())))
         yield pd.util.hash_pandas_object(value).to_numpy().tobytes()
-    elif isinstance(value, types.CodeType):
-        yield value.co_code
-        fields = (value.co_consts, value.co_names, value.co_varnames, value.co_freevars)
-        yield from _parts(fields, seen)
     elif isinstance(value, types.ModuleType) and _installed(value.__name__):
         yield value.__name__
     elif callable(value) and (name := _library_name(value)):

@@ -4,12 +4,12 @@ import concurrent.futures
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from eeq import graph
 from eeq.backend import Backend
 from eeq.block import Block, Layout, flatten
+from eeq.compilation import resident
 from eeq.continuity import check_continuous
 from eeq.design import detach
 from eeq.discovery import discover
@@ -79,7 +79,7 @@ class Plan:
                     computed = [node for node in members if node.block.system is Explicit]
                     plan._seeds |= {n.name: Explicit([n], nodes, table.size) for n in computed}
         inputs = plan._inputs(prepared, table)
-        arrays, columns = jax.device_put((inputs.arrays, inputs.columns))
+        arrays, columns = resident((inputs.arrays, inputs.columns), table.size)
         return plan, inputs._replace(arrays=arrays, columns=columns)
 
     def _learn(self, node: Node, prepared: Any, arrays: dict[str, Any], table: Table) -> None:

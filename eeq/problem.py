@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from eeq.backend import HOST
 from eeq.block import Block
+from eeq.compilation import resident
 from eeq.discovery import NeedsExactSize
 from eeq.errors import DataError, check_choice
 from eeq.plan import Inputs, Plan, Solution
@@ -68,6 +68,6 @@ class Problem:
         self, weights: np.ndarray | None = None, start: dict[str, Any] | None = None
     ) -> Solution:
         """Solve on the host, at the sampling weights or at other (padded) weights."""
-        weights = jax.device_put(self.sampling.weights if weights is None else weights)
+        weights = resident(self.sampling.weights if weights is None else weights, self.table.size)
         self.plan.warm(self.inputs, weights)
         return self.plan.solve(HOST, self.inputs, weights, start)

@@ -120,7 +120,9 @@ class Table:
 
     def pad(self, values: np.ndarray) -> np.ndarray:
         """A copy of `n` rows, grown to `size` rows."""
-        return np.concatenate([values, np.repeat(values[:1], self.size - self.n, axis=0)])
+        padded = np.empty((self.size, *values.shape[1:]), values.dtype)
+        padded[: self.n], padded[self.n :] = values, values[:1]
+        return padded
 
     def check_present(self, names: Iterable[str]) -> None:
         """Refuse unknown columns, then missing values in any of them."""
@@ -144,7 +146,7 @@ class Table:
             rows = np.isnan(self.matrices[name]).reshape(self.n, -1).any(axis=1)
         else:
             column = self.series(name)
-            rows = np.isnan(self._floats(name)) if holds_numbers(column) else column.isna().values
+            rows = np.isnan(self._floats(name)) if self.is_numeric(name) else column.isna().values
         return np.asarray(rows) if rows.any() else None
 
     def series(self, name: str) -> pd.Series:
@@ -165,10 +167,18 @@ class Table:
         return self.memo(("series", name), fetch) if isinstance(name, str) else fetch()
 
     def _floats(self, name: str) -> np.ndarray:
-        return self.series(name).to_numpy(dtype=float, na_value=np.nan)
+        def convert() -> np.ndarray:
+            column = self.series(name)
+            if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+                return np.asarray(column.values, dtype=float)
+            return column.to_numpy(dtype=float, na_value=np.nan)
+
+        return self.memo(("floats", name), convert)
 
     def is_numeric(self, name: str) -> bool:
-        return name in self.matrices or holds_numbers(self.series(name))
+        return name in self.matrices or self.memo(
+            ("is numeric", name), lambda: holds_numbers(self.series(name))
+        )
 
     def numeric(self, name: str) -> Any:
         """A column as finite floats."""
