@@ -1,6 +1,7 @@
 """What eeq raises, and the small helpers that word its messages."""
 
 import contextlib
+import contextvars
 import difflib
 import sys
 import warnings
@@ -30,8 +31,27 @@ class EstimationWarning(UserWarning):
     """The numbers were computed, but there is a reason to distrust them."""
 
 
+_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
+
+
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's warnings instead of issuing them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first line of the call stack that is not eeq's."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "eeq":

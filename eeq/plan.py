@@ -146,9 +146,18 @@ class Plan:
         concurrent.futures.wait(jobs)
 
     def solve(
-        self, run: Backend, inputs: Inputs, weights: Any, start: dict[str, Any] | None = None
+        self,
+        run: Backend,
+        inputs: Inputs,
+        weights: Any,
+        start: dict[str, Any] | None = None,
+        known: dict[Any, Solved] | None = None,
     ) -> Solution:
-        """Solve the systems in order. None reads a later one, so the result is a root of all."""
+        """Solve the systems in order. None reads a later one, so the result is a root of all.
+
+        Plans that are solved on the same data and weights may share their work through `known`.
+        """
+        known = {} if known is None else known
         point = Point(dict(start or inputs.start), inputs.arrays, inputs.columns, weights)
         solved: list[Solved] = []
 
@@ -160,10 +169,14 @@ class Plan:
                 if seed := self._seeds.get(node.name):
                     point.theta[node.name] = seed.value(run, seed.scope.restrict(point))[0]
             first = flatten([point.theta[node.name] for node in system.members])
-            try:
-                solved.append(system.solve(run, system.scope.restrict(point), first, spread))
-            except Unsolved as error:
-                raise name_terms(error, system, inputs.basis) from None
+            above = graph.ancestors(self.nodes, system.members[0].name)
+            key = (system.scope.key, frozenset(self.nodes[name].key for name in above))
+            if key not in known:
+                try:
+                    known[key] = system.solve(run, system.scope.restrict(point), first, spread)
+                except Unsolved as error:
+                    raise name_terms(error, system, inputs.basis) from None
+            solved.append(known[key])
             point.theta.update(system.split(solved[-1].theta))
             if system.jumps and not run.traced and start is None:
                 check_continuous(system, system.scope.restrict(point), spread)
