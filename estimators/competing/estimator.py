@@ -49,7 +49,7 @@ def competing_risks(
     event: str,
     times: float | Sequence[float],
     outcome: str | Mapping[int, str] | None = None,
-    propensity: str | None = None,
+    propensity: str | common.Specification | None = None,
     censoring: str | None = None,
     cause: int = 1,
     method: str = "aiptw-aipcw",
@@ -149,8 +149,8 @@ def competing_risks(
     def outcome_model(formulas: Any) -> Block:
         return _by_cause(formulas, treatment, declared, cox)
 
-    def propensity_model(formula: str) -> Block:
-        if split_strata(formula)[1]:
+    def propensity_model(formula: Any) -> Block:
+        if isinstance(formula, str) and split_strata(formula)[1]:
             raise ModelError("strata() is for the Cox models. In propensity=, write C(column).")
         return common.propensity_model(treatment, formula, reference)
 

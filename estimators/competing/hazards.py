@@ -14,6 +14,7 @@ from eeq.block import Block, Sum
 from eeq.cumulative import running_sum
 from eeq.errors import DataError, ModelError, listing
 from eeq.formula import parse
+from eeq.frozen import Frozen
 from eeq.models.cox import Cox, FittedCox, Prepared
 from eeq.models.follow_up import FollowUp, event_codes
 from eeq.requirements import expect
@@ -89,7 +90,7 @@ def causes_in(table: Table, event: str) -> tuple[int, ...]:
     return table.static(("causes", event), find)
 
 
-class Grid(eqx.Module):
+class Grid(Frozen):
     """The distinct times, up to the last horizon, at which the estimate or a weight may step."""
 
     times: Array  # padded with infinity

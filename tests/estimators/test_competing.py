@@ -168,19 +168,19 @@ def test_bad_data(stack, cohort, change, message):
 
 def test_strata_that_cannot_reach_the_horizon(cohort):
     stratified = build(outcome="strata(z, s)", censoring="strata(y)", propensity="1")
-    with pytest.raises(eeq.DataError, match="outcome model's strata.*lacks a level"):
+    with pytest.raises(eeq.DataError, match=r"outcome model's strata.*lacks a level"):
         stratified.fit(cohort.assign(s=cohort.s.mask((cohort.s == 1) & (cohort.z == 1), 2)))
     with pytest.raises(eeq.DataError, match="follow-up, 3, in one of the outcome model's strata"):
         stratified.fit(cut_short(cohort, cohort.s == 1))
     rare = cohort.assign(y=1 * (cohort.index < 12))
-    with pytest.raises(eeq.DataError, match="censoring model's strata.*uncensored reaches 0"):
+    with pytest.raises(eeq.DataError, match=r"censoring model's strata.*uncensored reaches 0"):
         stratified.fit(cut_short(rare, rare.y == 1))
 
 
 def test_the_product_limit_may_reach_zero(cohort):
     stack = build(censoring="offset(o)", outcome="strata(z) + offset(y)", product_limit=True)
     data = cohort.assign(o=cohort.o.mask(cohort.index == 0, 4.0), y=0.0)
-    with pytest.raises(eeq.DataError, match="uncensored reaches 0 .* followed until 32"):
+    with pytest.raises(eeq.DataError, match=r"uncensored reaches 0 .* followed until 32"):
         stack.fit(data)
     with pytest.warns(eeq.EstimationWarning, match="survival is negative"):
         stack.fit(cohort.assign(y=3.0 * (cohort.index == 1)))
