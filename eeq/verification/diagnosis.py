@@ -23,7 +23,7 @@ BEAM = 6
 # The search ends when one more fault brings less than this, in halvings of the gap.
 PROGRESS = 0.02
 # An explanation's cost, in halvings of the gap that it must bring. Ties go to the commoner fault.
-IGNORED, FLIPPED, SIGN, SCALE, MISCOMPUTED = 1.0, 1.1, 0.9, 1.2, 1.6
+SIGN, IGNORED, FLIPPED, SCALE, SIGNED_SCALE, MISCOMPUTED = 0.9, 1.0, 1.1, 1.2, 1.25, 1.6
 
 Faults = tuple[tuple[Source, int], ...]
 
@@ -77,7 +77,8 @@ class Search:
         self.spans = sorted(self._spans(), key=lambda span: span.basis.shape[1])
 
     def best(self) -> Explanation:
-        everything = tuple((s, 0) for s in self.corrections if s.name in self.fit._plan.blocks)
+        groups = {node.group for node in self.fit._plan.nodes.values()}
+        everything = tuple((source, 0) for source in self.corrections if source.name in groups)
         leaders = [self.explain(())]
         best, previous = min(leaders[0], self.explain(everything), key=_score), math.inf
         for count in itertools.count(1):
@@ -113,7 +114,8 @@ class Search:
             target, base = (x if span is None else span.outside(x) for x in (self.values, gated))
             scales = [(1.0, 0.0), (-1.0, SIGN)]
             if np.linalg.norm(base) > self.tolerance * np.linalg.norm(self.exact) and target @ base:
-                scales.append((float(target @ base / (base @ base)), SCALE))
+                factor = float(target @ base / (base @ base))
+                scales.append((factor, SCALE if factor > 0 else SIGNED_SCALE))
             for scale, price in scales:
                 left = target - scale * base
                 share = max(

@@ -90,7 +90,7 @@ def split(fit: Fit, term: str) -> pd.DataFrame:
 
 def table(fit: Fit, term: str) -> pd.DataFrame:
     """What estimating each model does to a term's variance."""
-    exact, groups = influence(fit, term), fit._plan.blocks
+    exact, groups = influence(fit, term), {node.group for node in behind(fit, term)}
     models = [
         source
         for source in sources(fit, term)
