@@ -10,10 +10,11 @@ import pandas as pd
 
 from eeq import summary
 from eeq.backend import HOST
-from eeq.errors import ConvergenceError, ModelError, in_block, nearest
+from eeq.errors import ConvergenceError, ModelError, in_block, nearest, warn
 from eeq.graph import Node
 from eeq.plan import Solution
 from eeq.problem import Problem
+from eeq.requirements import report
 from eeq.sandwich import Gates, Sweep
 from eeq.scope import Evaluation, Gate, Point, Scope
 from eeq.systems import CHUNK
@@ -274,6 +275,20 @@ class Fit:
         if known:
             notes.append(f"The variance treats as known: {', '.join(known)}.")
         return notes + [f"Warning: {text}" for text in self._cautions]
+
+    def _reviewed(self) -> "Fit":
+        """This new fit, with the warnings of its blocks issued and noted, each only once."""
+        checks = [check for solved in self._solution.solved for check in solved.checks]
+        self._caution(report(checks, quiet=True))
+        for name, node in self._plan.nodes.items():
+            self._caution([f"Block {name!r}: {text}" for text in node.block.review(self, name)])
+        return self
+
+    def _caution(self, texts: Sequence[str]) -> None:
+        for text in texts:
+            if text not in self._cautions:
+                warn(text)
+                self._cautions += (text,)
 
     def _gated(self, gates: Gates) -> "Fit":
         return Fit(self._problem, self._solution, self._cautions, gates)

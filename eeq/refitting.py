@@ -18,7 +18,6 @@ from eeq.graph import ancestors
 from eeq.newton import Status
 from eeq.plan import Solution
 from eeq.problem import Problem
-from eeq.requirements import report
 from eeq.sandwich import Sweep
 from eeq.scope import Point
 from eeq.stack import Stack
@@ -76,11 +75,8 @@ def transformed(fit: Fit, functions: Mapping[str, Any]) -> Fit:
         found = solved.get(system.name)
         return found if found is not None and len(found.theta) == system.size else None
 
-    solution = _solve_rest(problem, held)
-    systems = zip(problem.plan.systems, solution.solved, strict=True)
-    cautions = report([c for s, each in systems if s.name not in solved for c in each.checks])
     problem.plan.notes += old.plan.notes
-    return Fit(problem, solution, [*fit._cautions, *cautions], fit._sweep.gates)
+    return Fit(problem, _solve_rest(problem, held), fit._cautions, fit._sweep.gates)._reviewed()
 
 
 def at_estimates(problem: Problem, estimates: Any, tolerance: float) -> Fit:
@@ -113,7 +109,7 @@ def at_estimates(problem: Problem, estimates: Any, tolerance: float) -> Fit:
         f"The estimates of {', '.join(names)} were given, and are within {distance:.2g} standard "
         "errors of the root."
     )
-    return Fit(problem, solution, report([c for each in solution.solved for c in each.checks]))
+    return Fit(problem, solution)._reviewed()
 
 
 def _solve_rest(

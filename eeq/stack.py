@@ -11,7 +11,6 @@ from eeq.block import RESERVED, Block, arguments
 from eeq.errors import ModelError, nearest
 from eeq.fit import Fit
 from eeq.problem import Options, Problem
-from eeq.requirements import report
 
 
 class Stack:
@@ -78,8 +77,7 @@ class Stack:
                 value in a column that is used.
         """
         problem = self._pose(data, Options(weights, frequencies, cluster, missing))
-        solution = problem.solve()
-        return Fit(problem, solution, report([c for s in solution.solved for c in s.checks]))
+        return Fit(problem, problem.solve())._reviewed()
 
     def at(
         self,
