@@ -1,0 +1,98 @@
+"""Integrals over a normal frailty b, by adaptive Gauss-Hermite quadrature.
+
+A subject with d events and cumulative hazard H at b = 0 has likelihood exp(db - H exp(b)). Times
+the density of b, that falls off a cliff on the right, which a rule that is only shifted and scaled
+resolves badly once the variance is large. So each node x goes to where the log integrand is x²/2
+below its peak, which makes the integrand exactly normal in x.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+
+class Posterior(NamedTuple):
+    """For each subject, the frailty given their history."""
+
+    log_likelihood: Array  # averaged over b
+    mean: Array  # of b
+    log_multiplier: Array  # the log of the mean of exp(b)
+    slope: Array  # of `log_likelihood` in the variance
+
+
+def deviation(variance: Array) -> Array:
+    """σ, with a finite derivative at 0."""
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
+def _rule(nodes: int, events: Array, hazard: Array, variance: Array) -> tuple[Array, Array]:
+    """Values of b/σ and the logs of their weights, each of shape (nodes, n)."""
+    x, weight = (each[:, None] for each in np.polynomial.hermite_e.hermegauss(nodes))
+    sd = deviation(variance)
+    # The peak is at b = dσ² - W, where W exp(W) = σ² H exp(dσ²).
+    target = jnp.log(jnp.maximum(variance * hazard, 1e-300)) + events * variance
+    log_w = jax.lax.fori_loop(
+        0,
+        6,
+        lambda _, y: y - (jnp.exp(y) + y - target) / (jnp.exp(y) + 1),
+        jnp.minimum(target, jnp.log(jnp.maximum(target, 1))),
+    )
+    peak = events * variance - jnp.exp(log_w)
+    rate = (hazard * jnp.exp(peak))[None, :]
+
+    def refine(_: int, t: Array) -> Array:
+        growth = jnp.expm1(sd * t)
+        depth = np.sign(x) * jnp.sqrt(2 * rate * (growth - sd * t) + t**2)
+        return t - (depth - x) * depth / (rate * sd * growth + t)
+
+    t = x / jnp.sqrt(1 + variance * rate)
+    cliff = jnp.log1p(x**2 / (2 * rate) + sd * jnp.abs(t)) / sd
+    t = jax.lax.fori_loop(0, 4, refine, jnp.where((x > 0) & (cliff < t), cliff, t))
+    spacing = x / (rate * sd * jnp.expm1(sd * t) + t)
+    u = sd * (events[None, :] - rate) + t
+    return u, jnp.log(spacing) + np.log(weight / weight.sum()) + (x**2 - u**2) / 2
+
+
+def _average(rule: tuple[Array, Array], events: Array, hazard: Array, variance: Array) -> Posterior:
+    u, log_weight = rule
+    b = deviation(variance) * u
+    multiplier = jnp.exp(b)
+    expected = hazard[None, :] * multiplier
+    log_mass = log_weight + events[None, :] * b - expected
+    top = jax.lax.stop_gradient(log_mass.max(axis=0))
+    mass = jnp.exp(log_mass - top[None, :])
+    total = mass.sum(axis=0)
+
+    def mean(values: Array) -> Array:
+        return (mass * values).sum(axis=0) / total
+
+    # Two forms of one slope: the first holds at a variance of 0, and the second integrates better.
+    small = variance < 0.1
+    slope = jnp.where(
+        small,
+        (events[None, :] - expected) ** 2 - expected,
+        (u**2 - 1) / jnp.where(small, 1, variance),
+    )
+    return Posterior(jnp.log(total) + top, mean(b), jnp.log(mean(multiplier)), mean(slope) / 2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def posterior(nodes: int, events: Array, hazard: Array, variance: Array) -> Posterior:
+    """`nodes` is even; `events` and `hazard` have a value for each subject."""
+    return _average(_rule(nodes, events, hazard, variance), events, hazard, variance)
+
+
+@posterior.defjvp
+def _(nodes: int, primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
+    # Subjects are separate, so two slopes for each serve every later product without the nodes.
+    events, hazard, variance = primals
+    average = functools.partial(_average, _rule(nodes, *primals), events)
+    value, by_hazard = jax.jvp(lambda h: average(h, variance), (hazard,), (jnp.ones_like(hazard),))
+    by_variance = jax.jvp(lambda v: average(hazard, v), (variance,), (jnp.ones_like(variance),))[1]
+    return value, jax.tree.map(
+        lambda a, b: a * tangents[1] + b * tangents[2], by_hazard, by_variance
+    )
