@@ -6,6 +6,7 @@ the lowered program, which lets differently named blocks share code; and JAX's c
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
 import hashlib
 import os
@@ -99,6 +100,7 @@ class Kernel:
 
         traced = jax.jit(kernel).trace(*leaves)
         lowered = traced.lower()
+        disk_cache.enable()  # here, as two compiling threads must not both set it up
         key = (_program(traced, lowered), signature(leaves)[1], self.quick, _device())
         future = _by_program.find(key) or _by_program.keep(
             key, _pool(os.getpid()).submit(compile_lowered, lowered, self.quick)
@@ -133,10 +135,8 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 def compile_lowered(lowered: Any, quick: bool = False) -> Any:
     """Compile with the settings that suit the job, or with none if this JAX refuses them."""
-    disk_cache.enable()
-    if jax.default_backend() == "cpu":
-        try:
-            return lowered.compile(_QUICK if quick else _NORMAL)
-        except jax.errors.JaxRuntimeError:
-            pass
-    return lowered.compile()
+    with disk_cache.keeping():
+        if jax.default_backend() == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(_QUICK if quick else _NORMAL)
+        return lowered.compile()

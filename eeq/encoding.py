@@ -1,5 +1,6 @@
 """The part of a design matrix that needs formulaic: categories, splines and other transforms."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +13,7 @@ from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
-from eeq.errors import DataError, ModelError, listing
+from eeq.errors import DataError, ModelError, check_dense, listing
 from eeq.formula import Factor, Formula
 from eeq.table import Table
 
@@ -31,6 +32,12 @@ class Encoder:
         for factor in others:
             if factor.bare and factor.text in self.levels:
                 _check_not_numbers(factor.text, table)
+        # Counted first, as the matrix itself might not fit in memory.
+        widths = [
+            [_width(factor, table) for factor in term if factor not in native]
+            for term in formula.terms
+        ]
+        check_dense(sum(map(math.prod, widths)), f"The formula {formula.text!r} has about")
         terms = [Term([self._parsed(f) for f in term] or [ParsedFactor("1", eval_method="literal")])
                  for term in formula.terms]  # fmt: skip
         self.spec: Any = formulaic.ModelSpec(
@@ -96,6 +103,16 @@ class Encoder:
         # Whole numbers read as `C(a)[T.1]`, and True is 1 however the column was stored.
         whole = np.abs(values).max() < 1000 and (values == np.round(values)).all()
         return values.astype(np.int64) if whole else values
+
+
+def _width(factor: Factor, table: Table) -> int:
+    """A lower bound on the number of columns that a factor makes."""
+    name = factor.variables[0] if len(factor.variables) == 1 else None
+    if name is None or not (
+        factor.text == f"C({name})" or (factor.bare and not table.is_numeric(name))
+    ):
+        return 1
+    return max(len(table.levels(name)) - 1, 1)
 
 
 def _check_not_numbers(name: str, table: Table) -> None:

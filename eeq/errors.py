@@ -91,3 +91,16 @@ def nearest(name: object, known: Iterable[object]) -> str:
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ModelError(f"{option}={value!r} is not known. Choose from {listing(choices, 12)}.")
+
+
+# The bread is dense. At this size each copy takes 200 MB, and factoring it about a minute.
+MOST_PARAMETERS = 5_000
+
+
+def check_dense(count: int, subject: str) -> None:
+    if count > MOST_PARAMETERS:
+        raise ModelError(
+            f"{subject} {count:,} parameters, and the dense bread allows {MOST_PARAMETERS:,}. "
+            "Look for a continuous column used as categories; give a Cox model strata rather than "
+            "indicators; or write a large fixed point as an eeq.Implicit."
+        )

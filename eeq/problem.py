@@ -36,9 +36,9 @@ class Problem:
     @staticmethod
     def pose(blocks: Mapping[str, Block], data: Any, options: Options) -> "Problem":
         check_choice("missing", options.missing, ("raise", "drop"))
-        original = table = Table.of(data, pad=True)
+        original = data if isinstance(data, Table) else Table.of(data)
         subject = next((b.subject for b in blocks.values() if b.subject is not None), None)
-        keep, pad = np.ones(table.n, dtype=bool), True
+        keep, pad = np.ones(original.n, dtype=bool), True
         # Which columns are used comes out as blocks read them, so dropping rows starts over.
         while True:
             table = original.rebuilt(keep=None if keep.all() else keep, pad=pad)

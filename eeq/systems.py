@@ -13,7 +13,7 @@ from eeq import newton
 from eeq.backend import Backend
 from eeq.block import Objective, Sum, flatten
 from eeq.compilation import SMALL, Kernel
-from eeq.errors import ConvergenceError, ModelError, in_block, listing
+from eeq.errors import ConvergenceError, ModelError, check_dense, in_block, listing
 from eeq.graph import Node
 from eeq.newton import Local, Status, Traits
 from eeq.requirements import Check, all_passed, attributed_to, checked, report
@@ -23,8 +23,6 @@ from eeq.scope import Evaluation, Point, Scope
 CHUNK = 1 << 24
 # One compiled pass carries about this many. More is slower, as its buffers outgrow the caches.
 PASS = 5 << 19
-# The bread is dense: this many parameters take about 1.5 GB and a minute a Newton step.
-MOST_PARAMETERS = 5_000
 
 
 # Gives the rough standard errors of the parameters of a node that is already solved.
@@ -65,14 +63,9 @@ class System:
             members[0].name in node.reads for node in self.scope.nodes.values()
         )
         self.name = " and ".join(node.name for node in members)
-        if self.reported and self.size > MOST_PARAMETERS:
+        if self.reported:
             with in_block(self.name):
-                raise ModelError(
-                    f"It has {self.size:,} parameters, and the dense bread allows "
-                    f"{MOST_PARAMETERS:,}. Look for a continuous column used as categories; give "
-                    "a Cox model strata rather than indicators; write a per-row value as an "
-                    "Intermediate."
-                )
+                check_dense(self.size, "It has")
 
     def kernel(self, fn: Callable[..., Any]) -> Kernel:
         """Compile one of this system's methods, which must depend on nothing but its scope."""

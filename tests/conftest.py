@@ -2,7 +2,12 @@ import os
 from pathlib import Path
 
 # Tests leave the user's cache alone. The folder is kept between runs, as compiling is most of them.
-os.environ.setdefault("EEQ_CACHE_DIR", str(Path(__file__).parents[1] / "build" / "test-cache"))
+os.environ["EEQ_CACHE_DIR"] = str(
+    Path(__file__).parents[1]
+    / "build"
+    / "test-cache"
+    / os.environ.get("PYTEST_XDIST_WORKER", "gw0")
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
