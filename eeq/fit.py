@@ -143,7 +143,7 @@ class Fit:
         Returns:
             A row for each model: `se_if_known`; `variance_added`, which is negative where
             estimating it helps; `correction`, the relative size of its part of the influence
-            function; and `p` and `orthogonal`, from a test that this part vanishes as n grows.
+            function, and the `noise` in that; and `p` and `orthogonal`, from a test that it is 0.
         """
         from eeq.verification import nuisance
 
@@ -244,16 +244,12 @@ class Fit:
         return values[0]
 
     def __repr__(self) -> str:
-        heading, shown, rest = self._display()
-        table = [] if shown is None else [shown.to_string(float_format="{:.4g}".format)]
-        return "\n".join([heading, *table, *rest])
+        return summary.as_text(*self._display())
 
     def _repr_html_(self) -> str:
-        heading, shown, rest = self._display()
-        table = "" if shown is None else shown.to_html(float_format="{:.4g}".format)
-        return summary.paragraphs([heading]) + table + summary.paragraphs(rest)
+        return summary.as_html(*self._display())
 
-    def _display(self) -> tuple[str, pd.DataFrame | None, list[str]]:
+    def _display(self) -> tuple[list[str], pd.DataFrame | None, list[str]]:
         sampling = self._problem.sampling
         units = "" if sampling.unit is None else f" in {self.n:,} units of {sampling.index.name!r}"
         nodes = [node for node in self._plan.nodes.values() if node.terms]
@@ -261,11 +257,8 @@ class Fit:
         others = dict.fromkeys(node.group for node in nodes if node not in targets)
         rest = [f"Also estimated: {', '.join(others)}; see .summary()."] if others else []
         shown = self.summary(*(node.name for node in targets)) if targets else None
-        return (
-            f"Fit to {sampling.rows:,} rows{units}, with 95% intervals",
-            shown,
-            rest + self._notes(),
-        )
+        heading = f"Fit to {sampling.rows:,} rows{units}, with 95% intervals"
+        return [heading], shown, rest + self._notes()
 
     def _notes(self) -> list[str]:
         notes = list(dict.fromkeys(self._plan.notes))

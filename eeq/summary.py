@@ -30,6 +30,16 @@ def paragraphs(lines: Sequence[str]) -> str:
     return "".join(f"<p>{html.escape(line)}</p>" for line in lines)
 
 
+def as_text(before: Sequence[str], table: pd.DataFrame | None, after: Sequence[str] = ()) -> str:
+    rows = [] if table is None else [table.to_string(float_format="{:.4g}".format)]
+    return "\n".join([*before, *rows, *after])
+
+
+def as_html(before: Sequence[str], table: pd.DataFrame | None, after: Sequence[str] = ()) -> str:
+    rows = "" if table is None else table.to_html(float_format="{:.4g}".format)
+    return paragraphs(before) + rows + paragraphs(after)
+
+
 def check_level(level: float) -> None:
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ModelError(f"level={level!r} must be between 0 and 1, such as 0.95.")
@@ -59,19 +69,22 @@ def rescaled(estimate: Any, scales: Sequence[str | None]) -> tuple[np.ndarray, n
         return centre, np.where(log, estimate, np.where(logit, estimate * (1 - estimate), 1))
 
 
+def from_scale(value: Any, scales: Sequence[str | None]) -> np.ndarray:
+    """Values on the terms' own scales, brought back to the natural one."""
+    log, logit = _masks(scales)
+    with np.errstate(all="ignore"):
+        return np.where(log, np.exp(value), np.where(logit, special.expit(value), value))
+
+
 def interval(
     estimate: Any, se: Any, scales: Sequence[str | None], critical: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bounds at `critical` standard errors, and the z statistic; NaN where there is none."""
-    (log, logit), (centre, unit) = _masks(scales), rescaled(estimate, scales)
-
-    def back(value: np.ndarray) -> np.ndarray:
-        return np.where(log, np.exp(value), np.where(logit, special.expit(value), value))
-
+    centre, unit = rescaled(estimate, scales)
     with np.errstate(all="ignore"):
         spread = se / unit
-        z = np.where(spread > 0, centre / spread, np.nan)
-        return back(centre - critical * spread), back(centre + critical * spread), z
+        lower, upper = (from_scale(centre + k * spread, scales) for k in (-critical, critical))
+        return lower, upper, np.where(spread > 0, centre / spread, np.nan)
 
 
 def table(

@@ -6,10 +6,10 @@ import numpy as np
 
 from eeq.scope import Gate
 from eeq.verification.diagnosis import Explanation, Search, gates_of
-from eeq.verification.noise import SIGNIFICANT, Noise, p_value
+from eeq.verification.noise import SIGNIFICANT, Noise, length, p_value
 from eeq.verification.nuisance import Source, influence, vanishes
 
-_LASTS = "That will not vanish as n grows."
+_LASTS = "That is beyond sampling noise, so it will not vanish as n grows."
 
 
 def percent(value: float) -> str:
@@ -44,7 +44,7 @@ class Judge:
         text = f"They ignore the estimation of {name}."
         if factor:
             text = f"The correction for {name} has the wrong sign."
-        if vanishes(self.noise, self.term, source.gates(0)) < SIGNIFICANT:
+        if vanishes(self.noise, self.term, source)[0] < SIGNIFICANT:
             return f"{text} {_LASTS}", False
         text += (
             " Here that correction is within sampling noise of 0, so the gap may vanish as n "
@@ -116,7 +116,7 @@ class Judge:
         best, given = self.best, self.search.values / self.best.scale
         left = best.left / best.scale
         share = float(np.linalg.norm(left)) / self.size
-        level = np.sqrt(np.mean(np.sum(self.errors**2, axis=1))) / self.size
+        level = length(self.errors) / self.size
         text = (
             f"No fault that was tried explains a gap of {percent(share)}, where the exact values' "
             f"own sampling noise is {percent(level)}."
@@ -143,4 +143,7 @@ class Judge:
             return f"{text} The values' mean is {given.mean():.3g}, and should be 0.", False
         elif count <= self.fit.n / 20:
             text += f" It lies in just {count} of the units: see what the worst have in common."
+        elif p < SIGNIFICANT:
+            advice = "If the formula takes as known what the stack has no block for, give it one."
+            return f"{text} {_LASTS} {advice}", False
         return self._judged(text, p)

@@ -4,6 +4,7 @@ Estimated influence values are themselves statistics, with errors of order n^(-1
 random weights show those errors, whatever the blocks are.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import special
 
 from eeq.errors import ConvergenceError, Error
 from eeq.fit import Fit
+from eeq.plan import Solution
 from eeq.refitting import copies, reweighted
 
 REFITS = 24
@@ -25,11 +27,14 @@ class Noise:
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (REFITS, fit.n))
-        factors = 1 + SPREAD * signs / np.sqrt(copies(fit))
+
+    @functools.cached_property
+    def _solutions(self) -> list[Solution]:
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (REFITS, self.fit.n))
+        factors = 1 + SPREAD * signs / np.sqrt(copies(self.fit))
         try:
             # Whole fits would keep their derivatives, which are many times larger.
-            self._solutions = [reweighted(fit, each)._solution for each in factors]
+            return [reweighted(self.fit, each)._solution for each in factors]
         except Error as error:
             raise ConvergenceError(
                 "The fit does not survive a moderate change in its weights, so the sampling noise "
@@ -41,6 +46,11 @@ class Noise:
         problem, gates = self.fit._problem, self.fit._sweep.gates
         draws = np.stack([statistic(Fit(problem, each, gates=gates)) for each in self._solutions])
         return (draws - statistic(self.fit)[None]) / SPREAD
+
+
+def length(errors: np.ndarray) -> float:
+    """The root mean square of the errors' lengths."""
+    return float(np.linalg.norm(errors) / np.sqrt(len(errors)))
 
 
 def p_value(gap: np.ndarray, errors: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from eeq.graph import Node, ancestors
 from eeq.plan import Inputs
 from eeq.sandwich import Gates
 from eeq.scope import Gate
-from eeq.verification.noise import SIGNIFICANT, Noise, p_value
+from eeq.verification.noise import SIGNIFICANT, Noise, length, p_value
 
 # A correction below this share of the influence function is rounding error.
 NEGLIGIBLE = 1e-9
@@ -97,13 +97,14 @@ def table(fit: Fit, term: str) -> pd.DataFrame:
         if source.gate != Gate.WEIGHTS and source.name.removesuffix(PARTS[source.gate]) in groups
     ]
     known = np.array([influence(fit, term, model.gates(0)) for model in models]).reshape(-1, fit.n)
-    noise = Noise(fit) if models else None
-    p = np.array([vanishes(noise, term, model.gates(0)) for model in models if noise])
+    noise = Noise(fit)
+    p, level = np.reshape([vanishes(noise, term, model) for model in models], (-1, 2)).T
     size, size_if_known = np.linalg.norm(exact), np.linalg.norm(known, axis=1)
     columns = {
         "se_if_known": size_if_known / fit.n,
         "variance_added": (size**2 - size_if_known**2) / fit.n**2,
         "correction": np.linalg.norm(exact - known, axis=1) / (size or np.nan),
+        "noise": level / (size or np.nan),
         "p": p,
         "orthogonal": p >= SIGNIFICANT,
     }
@@ -115,16 +116,15 @@ def table(fit: Fit, term: str) -> pd.DataFrame:
     return summary.table(columns, [model.name for model in models], notes, index="block")
 
 
-def vanishes(noise: Noise, term: str, gates: Gates) -> float:
-    """A p-value for: what these gates do to the influence function is 0 in the limit."""
+def vanishes(noise: Noise, term: str, source: Source) -> tuple[float, float]:
+    """A p-value for a source's correction being 0 in the limit, and the length of its noise."""
 
-    def change(fit: Fit) -> np.ndarray:
-        return influence(fit, term, gates) - influence(fit, term)
+    def correction(fit: Fit) -> np.ndarray:
+        return influence(fit, term) - influence(fit, term, source.gates(0))
 
-    gap = change(noise.fit)
-    if np.linalg.norm(gap) <= NEGLIGIBLE * np.linalg.norm(influence(noise.fit, term)):
-        return 1.0
-    return p_value(gap, noise.errors(change))
+    found, errors = correction(noise.fit), noise.errors(correction)
+    rounding = np.linalg.norm(found) <= NEGLIGIBLE * np.linalg.norm(influence(noise.fit, term))
+    return 1.0 if rounding else p_value(found, errors), length(errors)
 
 
 def slopes(

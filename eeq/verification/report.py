@@ -72,23 +72,23 @@ class InfluenceCheck:
         values = self.values if explained else self.values.drop(columns="explained")
         return plot_agreement(values, self.worst(0 if self.matches else 3), self.term, ax)
 
-    def _lines(self) -> list[str]:
-        return [
+    def _display(self) -> tuple[list[str], pd.DataFrame | None]:
+        lines = [
             f"The influence values of {self.term} {_HEADINGS[self.verdict]}.",
             f"The gap is {percent(self.gap)} of their size, and the standard error is "
-            f"{self.se_ratio:.4f} times the exact one.",
+            f"{self.se_ratio:#.5g} times the exact one.",
             *(f"- {finding}" for finding in self.findings),
         ]
+        return (lines, None) if self.matches else ([*lines, "The worst units:"], self.worst())
 
     def __repr__(self) -> str:
-        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in self._lines()]
-        if not self.matches:
-            lines += ["The worst units:", self.worst().to_string(float_format="{:.5g}".format)]
-        return "\n".join(lines)
+        lines, table = self._display()
+        return summary.as_text(
+            [textwrap.fill(x, 100, subsequent_indent="  ") for x in lines], table
+        )
 
     def _repr_html_(self) -> str:
-        table = "" if self.matches else self.worst().to_html(float_format="{:.5g}".format)
-        return summary.paragraphs(self._lines()) + table
+        return summary.as_html(*self._display())
 
 
 def check_influence(fit: Fit, term: str, values: Any, *, tolerance: float = 1e-6) -> InfluenceCheck:
