@@ -1,0 +1,6 @@
+"""Simulation studies: from one stack to thousands of replicates."""
+
+from eeq.simulation.run import simulate
+from eeq.simulation.study import Study, load
+
+__all__ = ["Study", "load", "simulate"]

@@ -1,0 +1,187 @@
+"""A study's record and its file, whose format is in docs/simulation.md."""
+
+import dataclasses
+import json
+import os
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eeq.errors import DataError
+from eeq.replication import OK
+from eeq.simulation.design import Cell, Target
+from eeq.simulation.replicates import Outcomes
+from eeq.simulation.scenarios import plain
+
+FORMAT, VERSION = "eeq simulation", 1
+# Recomputed replicates must agree with stored ones to this share of a standard error.
+TOLERANCE = 1e-6
+
+
+@dataclasses.dataclass
+class Sheet:
+    """One scenario's settings and finished replicates."""
+
+    name: str
+    n: int
+    settings: dict[str, Any]
+    targets: tuple[Target, ...]
+    parts: list[Outcomes]
+
+    @property
+    def outcomes(self) -> Outcomes:
+        if len(self.parts) != 1:
+            self.parts = [Outcomes.join([Outcomes.blank([], len(self.targets)), *self.parts])]
+        return self.parts[0]
+
+    def witnesses(self) -> np.ndarray:
+        """Replicates to compute again: the first, the last, and a success for each target."""
+        stored = self.outcomes
+        if not len(stored.replicate):
+            return stored.replicate
+        return np.unique(stored.replicate[[0, -1, *np.argmax(stored.status == OK, axis=0)]])
+
+    def disagreement(self, again: Outcomes) -> str | None:
+        stored = self.outcomes.rows(np.isin(self.outcomes.replicate, again.replicate))
+        slack = TOLERANCE * np.nan_to_num(stored.se) + 1e-10 * np.nan_to_num(abs(stored.estimate))
+        for what in ("estimate", "se"):
+            old, new = getattr(stored, what), getattr(again, what)
+            for row, column in np.argwhere(~np.isclose(old, new, 0, slack, equal_nan=True)):
+                target = self.targets[column]
+                return (
+                    f"in replicate {stored.replicate[row]}, the stack {target.stack!r} now gives "
+                    f"{new[row, column]:.9g} as the {what} of {target.label!r}, where the file has "
+                    f"{old[row, column]:.9g}; the generator or the stack has changed"
+                )
+        return None
+
+
+@dataclasses.dataclass
+class Record:
+    seed: int
+    options: dict[str, dict[str, Any]]  # by stack
+    sheets: list[Sheet]
+
+    @staticmethod
+    def of(cells: list[Cell]) -> "Record":
+        options = {
+            name: {k: v for k, v in vars(each).items() if v != getattr(type(each), k)}
+            for name, each in cells[0].options.items()
+        }
+        scenarios = [cell.generator.scenario for cell in cells]
+        sheets = [
+            Sheet(each.name, each.n, plain(each.settings), cell.targets, [])
+            for each, cell in zip(scenarios, cells, strict=True)
+        ]
+        return Record(cells[0].generator.seed, options, sheets)
+
+    def adopt(self, stored: "Record", path: Path) -> None:
+        """Take a file's replicates, if its settings are these. Order and truth may differ."""
+        for (what, ours), theirs in zip(self._identity(), stored._identity(), strict=False):
+            if ours != theirs[1]:
+                raise another_study(path, f"it has the {what} {theirs[1]}, not {ours}")
+        found = {sheet.name: sheet for sheet in stored.sheets}
+        for sheet in self.sheets:
+            places = _places(found[sheet.name])
+            order = [places.index(place) for place in _places(sheet)]
+            replicate, *tables = found[sheet.name].outcomes
+            sheet.parts = [Outcomes(replicate, *(table[:, order] for table in tables))]
+
+    def _identity(self) -> list[tuple[str, Any]]:
+        sheets = sorted(self.sheets, key=lambda sheet: sheet.name)
+        facts: list[tuple[str, Any]] = [
+            ("seed", self.seed),
+            ("stacks", sorted(self.options)),
+            ("fit options", self.options),
+            ("scenarios", [sheet.name for sheet in sheets if sheet.name]),
+        ]
+        for sheet in sheets:
+            facts += [("settings", {"n": sheet.n} | sheet.settings)]
+            facts += [("terms", sorted(_places(sheet)))]
+        return facts
+
+
+def _places(sheet: Sheet) -> list[tuple[str, str]]:
+    return [(target.stack, target.term) for target in sheet.targets]
+
+
+def another_study(path: Path, why: str) -> DataError:
+    return DataError(
+        f"The checkpoint {str(path)!r} is another study's: {why}. "
+        "Give a new path, or delete the file to start again."
+    )
+
+
+def write(record: Record, path: Path) -> None:
+    """The file is whole or as it was, whenever the process dies."""
+    scenarios = []
+    arrays: dict[str, np.ndarray] = {}
+    for index, sheet in enumerate(record.sheets):
+        outcomes = sheet.outcomes
+        texts = {text: code for code, text in enumerate(dict.fromkeys(outcomes.status.flat))}
+        codes = np.array([texts[text] for text in outcomes.status.flat], dtype=np.int32)
+        outcomes = outcomes._replace(status=codes.reshape(outcomes.status.shape))
+        arrays |= {f"{index}/{name}": values for name, values in outcomes._asdict().items()}
+        targets = [
+            t._asdict() | {"truth": t.truth if np.isfinite(t.truth) else None}
+            for t in sheet.targets
+        ]
+        about = {"name": sheet.name, "n": sheet.n, "settings": sheet.settings}
+        scenarios.append(about | {"targets": targets, "statuses": list(texts)})
+    header = {"format": FORMAT, "version": VERSION, "seed": record.seed}
+    header |= {"stacks": record.options, "scenarios": scenarios}
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr("study.json", json.dumps(header, indent=1))
+                for name, values in arrays.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, values, allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise DataError(
+            f"The checkpoint {str(path)!r} cannot be written: {error.strerror}. "
+            "Give a path in a folder that exists and has room."
+        ) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(path: Path) -> Record:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read("study.json"))
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] > VERSION:
+                raise DataError(
+                    f"The checkpoint {str(path)!r} has format version {header['version']}, and "
+                    f"this eeq reads up to {VERSION}. Upgrade eeq."
+                )
+            sheets = [_sheet(archive, *each) for each in enumerate(header["scenarios"])]
+            return Record(header["seed"], header["stacks"], sheets)
+    except (OSError, zipfile.BadZipFile, LookupError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{str(path)!r} cannot be read as a checkpoint ({error}). Check the path: an existing "
+            "file must be one that eeq.simulate wrote."
+        ) from None
+
+
+def _sheet(archive: zipfile.ZipFile, index: int, about: dict[str, Any]) -> Sheet:
+    def array(name: str) -> np.ndarray:
+        with archive.open(f"{index}/{name}.npy") as member:
+            return np.load(member, allow_pickle=False)
+
+    outcomes = Outcomes(*map(array, Outcomes._fields))
+    outcomes = outcomes._replace(status=np.array(about["statuses"], object)[outcomes.status])
+    targets = tuple(
+        Target(**each | {"truth": np.nan if each["truth"] is None else each["truth"]})
+        for each in about["targets"]
+    )
+    return Sheet(about["name"], about["n"], about["settings"], targets, [outcomes])

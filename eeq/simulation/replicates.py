@@ -1,0 +1,194 @@
+"""Run one scenario's replicates: compiled where that can be done, and else on the host."""
+
+import functools
+import threading
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eeq.backend import TRACED
+from eeq.batching import UNTRACEABLE, Batched, capacity
+from eeq.block import Block
+from eeq.errors import collected_warnings
+from eeq.fingerprint import fingerprint
+from eeq.problem import Options, Problem
+from eeq.replication import OK, reason
+from eeq.requirements import all_passed, checked, require
+from eeq.sandwich import Sweep
+from eeq.simulation.design import Cell
+from eeq.table import NeedsHost, TracedTable
+
+
+class Outcomes(NamedTuple):
+    """But for `replicate`, each has a row for each replicate and a column for each target."""
+
+    replicate: np.ndarray
+    estimate: np.ndarray
+    se: np.ndarray
+    status: np.ndarray
+    compiled: np.ndarray
+
+    @staticmethod
+    def blank(replicates: Any, targets: int) -> "Outcomes":
+        shape = (len(replicates), targets)
+        return Outcomes(
+            np.array(replicates, dtype=np.int64),
+            np.full(shape, np.nan),
+            np.full(shape, np.nan),
+            np.full(shape, OK, dtype=object),
+            np.zeros(shape, dtype=bool),
+        )
+
+    @staticmethod
+    def join(parts: list["Outcomes"]) -> "Outcomes":
+        whole = Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+        return whole.rows(np.argsort(whole.replicate))
+
+    def rows(self, chosen: np.ndarray) -> "Outcomes":
+        return Outcomes(*(each[chosen] for each in self))
+
+
+class Runner:
+    def __init__(self, cell: Cell, batch: int | None = None) -> None:
+        self.cell, self.batch = cell, batch
+        self._lock = threading.Lock()
+
+    def __call__(self, replicates: np.ndarray) -> Outcomes:
+        cell, generator = self.cell, self.cell.generator
+        out = Outcomes.blank(replicates, len(cell.targets))
+        owner = np.array([target.stack for target in cell.targets])
+        with self._lock:
+            program = self.program
+        if program is not None:
+            for name, found in program(generator.keys(replicates), generator.arguments).items():
+                estimate, se, solved = found
+                place = np.ix_(solved, owner == name)
+                out.estimate[place], out.se[place] = estimate[solved], se[solved]
+                out.compiled[place] = True
+        # Compiled code has one solver and no words. The host rescues a replicate, or says why not.
+        for row in np.flatnonzero(~out.compiled.all(axis=1)).tolist():
+            data = functools.cache(functools.partial(generator.data, replicates[row]))
+            for name in dict.fromkeys(owner[~out.compiled[row]]):
+                with collected_warnings():
+                    self._on_host(data, str(name), out, row)
+        return out
+
+    def _on_host(self, data: Any, name: str, out: Outcomes, row: int) -> None:
+        cell = self.cell
+        columns = [index for index, target in enumerate(cell.targets) if target.stack == name]
+        try:
+            fit = cell.stacks[name].fit(data(), **vars(cell.options[name]))
+        except Exception as error:
+            out.status[row, columns] = reason(error)
+            return
+        terms = cell.terms(name)
+        try:
+            out.estimate[row, columns], out.se[row, columns] = _read(fit, terms)
+        except Exception:
+            # One term's failure is not another's.
+            for column, term in zip(columns, terms, strict=True):
+                try:
+                    out.estimate[row, [column]], out.se[row, [column]] = _read(fit, [term])
+                except Exception as error:
+                    out.status[row, column] = reason(error)
+
+    @functools.cached_property
+    def pilots(self) -> dict[str, Problem]:
+        cell, data = self.cell, functools.cache(self.cell.generator.data)
+        with collected_warnings():
+            return {
+                name: Problem.pose(stack.blocks, data(cell.pilots[name]), cell.options[name])
+                for name, stack in cell.stacks.items()
+            }
+
+    @functools.cached_property
+    def program(self) -> Batched | None:
+        """None for a generator that runs on the host."""
+        cell, generator = self.cell, self.cell.generator
+        if not generator.traceable:
+            return None
+        form = [
+            (name, [n.key for n in pilot.plan.nodes.values()], cell.terms(name), pilot.options)
+            for name, pilot in self.pilots.items()
+        ]
+        facts = [(pilot.table.statics, pilot.dropped > 0) for pilot in self.pilots.values()]
+        size = capacity(max(pilot.table.size for pilot in self.pilots.values()))
+        key = ("simulate", generator.key, fingerprint((form, facts)))
+        program = Batched(key, self._replicate, min(size, self.batch or size))
+        program.compiled(generator.keys([0])[0], generator.arguments)
+        return program
+
+    def _replicate(self, words: Any, arguments: dict[str, Any]) -> dict[str, Any]:
+        """For each stack that can be traced: its estimates, their errors, and whether they hold."""
+        # Without the barrier, XLA draws the same numbers again in each place that uses them.
+        columns = jax.lax.optimization_barrier(self.cell.generator.columns(words, arguments))
+        groups: dict[Hashable, list[str]] = {}
+        for name, pilot in self.pilots.items():
+            # Stacks share sorts, designs and solutions, unless one adds columns of its own.
+            adds = any(type(b).extend is not Block.extend for b in pilot.plan.blocks.values())
+            key = name if adds else (self.cell.pilots[name], pilot.options)
+            groups.setdefault(key, []).append(name)
+        results = {}
+        for names in groups.values():
+            found, checks = checked(self._fit_together, columns, names)
+            for name, (estimate, se, solved) in found.items():
+                finite = jnp.isfinite(estimate).all() & jnp.isfinite(se).all()
+                results[name] = estimate, se, solved & finite & all_passed(checks)
+        return results
+
+    def _fit_together(self, columns: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        table = TracedTable(columns, self.pilots[names[0]].table)
+        table.statics = {k: v for n in names for k, v in self.pilots[n].table.statics.items()}
+        results, known = {}, {}  # type: ignore[var-annotated]
+        for name in names:
+            pilot, terms = self.pilots[name], self.cell.terms(name)
+            plan, places = pilot.plan, pilot.plan.terms
+            try:
+                weights, errors = _sampling(table, pilot)
+                inputs = plan.bind(table)
+                solution = plan.solve(TRACED, inputs, weights, known=known)
+                se = errors(Sweep(TRACED, plan, inputs, solution).sensitivity(terms))
+            except UNTRACEABLE:
+                continue
+            values = plan.estimates(inputs, solution.point.theta)
+            estimate = jnp.stack([values[places[t][0].name][places[t][1]] for t in terms])
+            results[name] = estimate, se, solution.converged
+        return results
+
+
+def _read(fit: Any, terms: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    return fit._values(fit._select(terms)), fit._errors(terms)
+
+
+def _sampling(table: TracedTable, pilot: Problem) -> tuple[Any, Any]:
+    """As `Sampling`: the weights, and a function from derivatives in them to standard errors."""
+    options: Options = pilot.options
+    subject = next((b.subject for b in pilot.plan.blocks.values() if b.subject), None)
+    if pilot.dropped or (subject and (options.frequencies or options.cluster)):
+        raise NeedsHost
+    weights, copies = (
+        jnp.ones(table.n) if name is None else table.numeric(name)
+        for name in (options.weights, options.frequencies)
+    )
+    require((weights >= 0) & (copies >= 0) & (copies == jnp.round(copies)), "Bad weights.")
+    weights, grouping = weights * copies, options.cluster or subject
+
+    def by_unit(values: Any) -> Any:
+        if grouping is None:
+            return values / jnp.sqrt(jnp.maximum(copies, 1))[:, None]
+        unit = table.memo(("units", grouping), lambda: _units(table.numeric(grouping)))
+        return jax.ops.segment_sum(values, unit, table.n)
+
+    def errors(derivatives: Any) -> Any:
+        shares = jnp.where(weights[:, None] > 0, derivatives.T * weights[:, None], 0)
+        return jnp.linalg.norm(by_unit(shares), axis=0)
+
+    require(jnp.sum(by_unit(weights[:, None]) > 0) >= 2, "Too few units.")
+    return weights, errors
+
+
+def _units(labels: Any) -> Any:
+    return jnp.searchsorted(jnp.sort(labels), labels)

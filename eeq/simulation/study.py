@@ -1,0 +1,192 @@
+"""The result of a simulation study."""
+
+import functools
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from eeq import summary
+from eeq.errors import ModelError, check_choice, nearest
+from eeq.fit import Fit
+from eeq.frames import as_frame
+from eeq.replication import OK, check_count, commonest
+from eeq.simulation import checkpoint
+from eeq.simulation.checkpoint import Record, Sheet
+from eeq.simulation.design import Cell
+from eeq.simulation.performance import measures
+
+SHOWN = ["truth", "bias", "bias_mcse", "empirical_se", "model_se", "coverage", "failures"]
+
+
+class Study:
+    """Every replicate's estimates, and how the stacks performed. Made by `eeq.simulate`."""
+
+    def __init__(self, record: Record, replicates: float, cells: list[Cell] | None) -> None:
+        self._record, self._replicates, self._cells = record, replicates, cells
+        self._keys = ["scenario", "stack", "term"][0 if record.sheets[0].name else 1 :]
+
+    @functools.cached_property
+    def results(self) -> pd.DataFrame:
+        """A row for each scenario (if there are any), stack, replicate and term.
+
+        `status` is "ok" or the reason for a failure. `lower` and `upper` are the 95% interval.
+        `compiled` is false where the replicate was fitted on the host.
+        """
+        return self._results(0.95)
+
+    def performance(self, *, level: float = 0.95, reference: str | None = None) -> pd.DataFrame:
+        """A row for each scenario, stack and term. Each measure `x` has its error in `x_mcse`.
+
+        Failed replicates are counted in `failures`, and left out of the other measures.
+
+        Args:
+            level: The intervals' coverage; power is that of the test at 1 - `level`.
+            reference: The stack that `relative_efficiency` compares with; by default the first.
+        """
+        reference = _choose("reference", reference, self._record.options, first=True)
+        results = self._results(level)
+        groups = dict(iter(results.set_index("replicate").groupby(self._keys, sort=False)))
+        rows = {}
+        for sheet in self._record.sheets:
+            for target in sheet.targets:
+                key = (sheet.name, target.stack, target.label)[-len(self._keys) :]
+                if key in groups:
+                    other = groups.get((*key[:-2], reference, target.label))
+                    rows[key] = measures(groups[key], other, target.scale, level)
+        index = pd.MultiIndex.from_tuples(list(rows), names=self._keys)
+        table = summary.Summary(list(rows.values()), index=index)
+        table.attrs["notes"] = _failures(results)
+        return table
+
+    def plot(
+        self,
+        kind: str = "box",
+        *,
+        term: str | None = None,
+        scenario: str | None = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Draw the study. Gives the Matplotlib figure.
+
+        Args:
+            kind: "box" for the estimates beside the truth, "coverage" for coverage with its Monte
+                Carlo interval, or "zip" for every interval, ranked by its distance from the truth.
+            term: The term to draw. By default all of them, or the first in a zip plot.
+            scenario: The scenario to draw; by default all.
+            level: The intervals' coverage.
+        """
+        from eeq.simulation import plots
+
+        check_choice("kind", kind, plots.KINDS)
+        results = self._results(level, every_column=True)
+        if term is not None or kind == "zip":
+            results = results[results.term == _choose("term", term, results.term.unique(), True)]
+        if scenario is not None:
+            results = results[results.scenario == self._sheet(scenario).name]
+        return plots.draw(kind, results, level)
+
+    def data(self, replicate: int, scenario: str | None = None) -> Any:
+        """One replicate's data again: a DataFrame, or a dictionary if a column is a matrix."""
+        data = self._cell(scenario).generator.data(check_count("replicate", replicate, 0))
+        frame, matrices = as_frame(data)
+        return data if matrices else frame
+
+    def fit(self, replicate: int, stack: str | None = None, scenario: str | None = None) -> Fit:
+        """Fit one replicate as `Stack.fit` would, with its warnings or its error."""
+        cell = self._cell(scenario)
+        stack = _choose("stack", stack, cell.stacks)
+        return cell.stacks[stack].fit(self.data(replicate, scenario), **vars(cell.options[stack]))
+
+    def _sheet(self, scenario: str | None) -> Sheet:
+        sheets = {sheet.name: sheet for sheet in self._record.sheets}
+        return sheets[_choose("scenario", scenario, sheets)]
+
+    def _cell(self, scenario: str | None) -> Cell:
+        if self._cells is None:
+            raise ModelError(
+                "A checkpoint holds results but no code. To have a replicate's data again, call "
+                "eeq.simulate with the generator, the stacks and this checkpoint."
+            )
+        name = self._sheet(scenario).name
+        return next(cell for cell in self._cells if cell.generator.scenario.name == name)
+
+    def _results(self, level: float, every_column: bool = False) -> pd.DataFrame:
+        parts = [part for sheet in self._record.sheets for part in self._rows(sheet, level)]
+        results = pd.concat(parts, ignore_index=True)
+        hidden = ["z"] if "scenario" in self._keys else ["z", "scenario"]
+        return results if every_column else results.drop(columns=hidden)
+
+    def _rows(self, sheet: Sheet, level: float) -> list[pd.DataFrame]:
+        out = sheet.outcomes.rows(sheet.outcomes.replicate < self._replicates)
+        stacks, labels, _, scales, truth = map(np.array, zip(*sheet.targets, strict=True))
+        wald = summary.wald(out.estimate, out.se, list(scales), level)
+        undefined = (out.status == OK) & (np.isnan(wald["lower"]) | np.isnan(wald["upper"]))
+        columns: dict[str, Any] = {
+            "scenario": sheet.name,
+            "stack": stacks,
+            "replicate": out.replicate[:, None],
+            "term": labels,
+            "truth": truth,
+            **wald,
+            "status": np.where(undefined, "The estimate or its interval is undefined.", out.status),
+            "compiled": out.compiled,
+            "z": _distance(out.estimate, out.se, truth, scales),
+        }
+        tables = {name: np.broadcast_to(each, out.se.shape) for name, each in columns.items()}
+        return [
+            pd.DataFrame({name: each[:, stacks == stack].ravel() for name, each in tables.items()})
+            for stack in self._record.options
+        ]
+
+    def _display(self) -> tuple[str, Any]:
+        count = self.results.replicate.nunique()
+        each = " in each scenario" if "scenario" in self._keys else ""
+        table = self.performance()
+        shown = summary.Summary(table.reindex(columns=SHOWN))
+        shown.attrs["notes"] = (*table.attrs["notes"], "More measures are in .performance().")
+        return f"Simulation study of {count:,} replicates{each}, with 95% intervals", shown
+
+    def __repr__(self) -> str:
+        return "{}\n{!r}".format(*self._display())
+
+    def _repr_html_(self) -> str:
+        heading, shown = self._display()
+        return summary.paragraphs([heading]) + (shown._repr_html_() or "")
+
+
+def load(path: str | os.PathLike[str]) -> Study:
+    """Open a checkpoint, finished or not, without the code that made it.
+
+    Args:
+        path: The file that was given to `simulate` as `checkpoint=`.
+    """
+    return Study(checkpoint.read(Path(path).expanduser()), np.inf, None)
+
+
+def _choose(option: str, name: str | None, known: Collection[str], first: bool = False) -> str:
+    if name is None and (first or len(known) == 1):
+        return next(iter(known))
+    if name is None or name not in list(known):
+        raise ModelError(f"{option}={name!r} is not in the study. {nearest(name, known)}")
+    return name
+
+
+def _distance(estimate: np.ndarray, se: np.ndarray, truth: np.ndarray, scales: Any) -> np.ndarray:
+    """From the truth to the estimate, in standard errors on the term's own scale."""
+    with np.errstate(all="ignore"):
+        centre, spread = summary.to_scale(estimate, se, scales)
+        return (centre - summary.to_scale(truth, truth, scales)[0]) / spread
+
+
+def _failures(results: pd.DataFrame) -> tuple[str, ...]:
+    notes = []
+    for stack, rows in results[results.status != OK].groupby("stack", sort=False):
+        count = len(rows.filter(["scenario", "replicate"]).drop_duplicates())
+        notes.append(
+            f"{stack}: {count:,} failed, and left out. Most often: {commonest(rows.status)}"
+        )
+    return tuple(notes)
