@@ -82,14 +82,13 @@ class Bootstrap:
         terms = self._fit._select(blocks)
         estimate, values = self._fit._values(terms), self.estimates[terms]
         scales = self._fit._scales(terms)
-        scaled = pd.DataFrame(summary.to_scale(values.to_numpy(), 0, scales)[0], columns=terms)
+        scaled = pd.DataFrame(summary.rescaled(values.to_numpy(), scales)[0], columns=terms)
         if interval == "normal":
             with np.errstate(invalid="ignore"):
                 spread = scaled.std().where(scaled.count() == values.count()).to_numpy()
-            centre = summary.to_scale(estimate, 0, scales)[0]
-            wald = summary.wald(centre, spread, [None] * len(terms), level)
-            lower, upper = summary.from_scale(np.array([wald["lower"], wald["upper"]]), scales)
-            p = wald["p"]
+            unit = summary.rescaled(estimate, scales)[1]
+            wald = summary.wald(estimate, spread * unit, scales, level)
+            lower, upper, p = wald["lower"], wald["upper"], wald["p"]
         else:
             lower, upper = values.quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy()
             tail = np.minimum((scaled <= 0).sum(), (scaled >= 0).sum())

@@ -19,10 +19,8 @@ def measures(
     truth, failed = rows.truth.iloc[0], (rows.status != OK).to_numpy()
     rows = rows[~failed]
     estimate, lower, upper = (rows[name].to_numpy() for name in ("estimate", "lower", "upper"))
-
-    def covering(value: float) -> Measure:
-        return UNKNOWN if np.isnan(value) else _share((lower <= value) & (value <= upper))
-
+    # Bias is eliminated on the scale that the intervals are built on.
+    centre, low, high = summary.rescaled(np.array([estimate, lower, upper]), [scale])[0]
     with np.errstate(all="ignore"):
         empirical, model = _spread(estimate), _root(_mean(rows.se.to_numpy() ** 2))
         ratio = np.divide(model[0], empirical[0])
@@ -35,8 +33,8 @@ def measures(
                 ratio * np.hypot(np.divide(*model[::-1]), np.divide(*empirical[::-1])),
             ),
             "rmse": _root(_mean((estimate - truth) ** 2)),
-            "coverage": covering(truth),
-            "bias_eliminated_coverage": covering(_centre(estimate, scale)),
+            "coverage": _covering(truth, lower, upper),
+            "bias_eliminated_coverage": _covering(_mean(centre)[0], low, high),
             "power": _share(rows.p.to_numpy() < 1 - level),
             "width": _mean(upper - lower),
             "relative_efficiency": _efficiency(rows, reference),
@@ -72,9 +70,8 @@ def _share(holds: np.ndarray) -> Measure:
     return holds.mean(), np.sqrt(holds.var() / len(holds))
 
 
-def _centre(estimate: np.ndarray, scale: str | None) -> float:
-    """The mean on the scale of the intervals."""
-    return summary.from_scale(_mean(summary.to_scale(estimate, 0, [scale])[0])[0], [scale])[0]
+def _covering(value: float, lower: np.ndarray, upper: np.ndarray) -> Measure:
+    return UNKNOWN if np.isnan(value) else _share((lower <= value) & (value <= upper))
 
 
 def _efficiency(rows: pd.DataFrame, reference: pd.DataFrame | None) -> Measure:

@@ -177,9 +177,9 @@ def _choose(option: str, name: str | None, known: Collection[str], first: bool =
 
 def _distance(estimate: np.ndarray, se: np.ndarray, truth: np.ndarray, scales: Any) -> np.ndarray:
     """From the truth to the estimate, in standard errors on the term's own scale."""
+    centre, unit = summary.rescaled(estimate, scales)
     with np.errstate(all="ignore"):
-        centre, spread = summary.to_scale(estimate, se, scales)
-        return (centre - summary.to_scale(truth, truth, scales)[0]) / spread
+        return (centre - summary.rescaled(truth, scales)[0]) * unit / se
 
 
 def _failures(results: pd.DataFrame) -> tuple[str, ...]:
