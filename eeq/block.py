@@ -74,7 +74,7 @@ class Block(Frozen):
 
     @property
     def interval_scale(self) -> str | None:
-        """None, "log" or "logit"."""
+        """None, "log", "logit" or "log1p"."""
         return None
 
     def describe(self) -> str:

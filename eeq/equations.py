@@ -120,7 +120,7 @@ class Derived(Block):
         fn: Gives a number, array or pytree. An average over subjects must use `weights`, as in
             `jnp.average(x, weights=weights)`: that is how its sampling error is found.
         names: A name for each element.
-        scale: "log" or "logit" to build the interval, and test against 0, on that scale.
+        scale: "log", "logit" or "log1p" to build the interval, and test against 0, on that scale.
     """
 
     fn: Callable[..., Any]
@@ -137,7 +137,7 @@ class Derived(Block):
         scale: str | None = None,
     ) -> None:
         check_function("A Derived's first argument", fn)
-        check_choice("scale", scale, (None, "log", "logit"))
+        check_choice("scale", scale, (None, "log", "logit", "log1p"))
         self.fn, self.scale = fn, scale
         self.names = names if callable(names) else as_names(names)
 
@@ -170,7 +170,8 @@ class Derived(Block):
         )
         if self.scale is not None:
             require(
-                (flat > 0) & (flat < (1 if self.scale == "logit" else jnp.inf)),
+                (flat > (-1 if self.scale == "log1p" else 0))
+                & (flat < (1 if self.scale == "logit" else jnp.inf)),
                 f"Its value {{}} has no {self.scale}. Leave out scale={self.scale!r}.",
                 flat,
             )

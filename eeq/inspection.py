@@ -137,7 +137,8 @@ def _primitives(equation: Any) -> Iterator[str]:
     name = equation.primitive.name
     if name == "convert_element_type" and equation.invars[0].aval.dtype == float:
         name = "floor" if jnp.issubdtype(equation.params["new_dtype"], jnp.integer) else name
-    yield name
+    # Sorted values move continuously, but an order, as from argsort, jumps.
+    yield "argmax" if name == "sort" and len(equation.outvars) > 1 else name
     for jaxpr in core.jaxprs_in_params(equation.params):
         for each in jaxpr.eqns:
             yield from _primitives(each)

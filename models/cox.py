@@ -65,6 +65,19 @@ def _risk_totals(sets: RiskSets, risk: Array, deaths: Array, ties: str) -> tuple
     return deaths, jnp.where(dies, total, 1)
 
 
+def partial_loss(
+    arrays: Prepared, theta: Array, weights: Array, ties: str, shift: Array | None = None
+) -> Sum:
+    """Minus the log partial likelihood, with `shift` added to each row's linear predictor."""
+    with trusted():
+        sets, (eta, weights, deaths) = arrays.follow_up.sets, _items(arrays, theta, weights)
+        eta = eta if shift is None else eta + sets.items(shift)
+        ties = "breslow" if arrays.untied else ties
+        share, total = _risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
+        terms = share * jnp.log(total) - deaths * eta
+        return Sum(terms.sum(), jax.lax.stop_gradient((jnp.abs(terms) + deaths).sum()))
+
+
 def _product_limit(
     sets: RiskSets, eta: Array, weights: Array, deaths: Array, untied: bool
 ) -> Array:
@@ -274,12 +287,7 @@ class Cox(Regression):
     def loss(self, params: Array, context: Context) -> Sum:
         arrays, weights = context.arrays, self.row_weights(context)
         self._require_events(weights, arrays)
-        with trusted():
-            eta, weights, deaths = _items(arrays, params, weights)
-            sets, ties = arrays.follow_up.sets, "breslow" if arrays.untied else self.ties
-            share, total = _risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
-            terms = share * jnp.log(total) - deaths * eta
-            return Sum(terms.sum(), jax.lax.stop_gradient((jnp.abs(terms) + deaths).sum()))
+        return partial_loss(arrays, params, weights, self.ties)
 
     def fitted(self, params: Array | None, context: Context) -> FittedCox:
         weights = self.row_weights(context)
