@@ -64,7 +64,7 @@ class Iterated(System):
 
     def warm(self, point: Point) -> list[Any]:
         gates, rows = np.ones((len(self.scope.nodes), 4)), np.zeros((BATCH, self.size))
-        return [self._pass.start(point), self._pull.start(point, gates, rows)]
+        return [self._pass.start(point), self._derivatives.start(point, gates, rows)]
 
     def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
         layout, history, held = self.members[0].layout, [], None
@@ -152,9 +152,9 @@ class Iterated(System):
         self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any
     ) -> tuple[dict[str, Any], Any]:
         if run.traced:
-            return self._pull_one(point, gates, rows)[0]
+            return self._differentiate(point, gates, rows)[0]
         batches = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0))).reshape(-1, BATCH, self.size)
-        parts = run.map(lambda batch: self._pull(point, gates, batch), batches)
+        parts = run.map(lambda batch: self._derivatives(point, gates, batch), batches)
         pulled, failed = jax.tree.map(lambda x: np.concatenate(x)[: len(rows)], parts)
         if failed.any():
             with in_block(self.name):
@@ -166,7 +166,11 @@ class Iterated(System):
                 )
         return pulled
 
-    def _pull_one(self, point: Point, gates: Array, rows: Array) -> Any:
+    @functools.cached_property
+    def _derivatives(self) -> Kernel:
+        return self.kernel(self._differentiate)
+
+    def _differentiate(self, point: Point, gates: Array, rows: Array) -> Any:
         def total(theta: dict[str, Array], weights: Array) -> Array:
             moved = point._replace(theta=theta, weights=weights)
             return checked(self.equations, moved, gates)[0][0].total
