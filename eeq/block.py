@@ -44,7 +44,7 @@ class Block(Frozen):
     has_baseline: ClassVar[bool] = False
     # Whether a fit's display shows it, rather than listing it as a working model.
     is_target: ClassVar[bool] = False
-    # Whether its work outgrows the number of rows, so that its code is always worth optimising.
+    # Whether its work outgrows the number of rows, so that its code is worth optimising sooner.
     costly: ClassVar[bool] = False
 
     @property

@@ -69,7 +69,7 @@ class System:
 
     def kernel(self, fn: Callable[..., Any]) -> Kernel:
         """Compile one of this system's methods, which must depend on nothing but its scope."""
-        heavy = any(node.block.costly for node in self.scope.nodes.values())
+        heavy = self.rows > 600 and any(node.block.costly for node in self.scope.nodes.values())
         quick = self.rows * max(self.size, 8) < SMALL * 8 and not heavy
         return Kernel((type(self), fn.__name__, self.scope.key), fn, quick=quick)
 
