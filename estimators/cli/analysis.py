@@ -1,0 +1,220 @@
+"""An estimator's command: read the data, fit the stack, and report."""
+
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import pandas as pd
+from cyclopts import Group, Parameter
+
+from eeq import datasets, reading
+from eeq.errors import DataError, ModelError, check_choice, listing
+from eeq.estimators import common, weighting
+from eeq.estimators.cli import output
+from eeq.estimators.cli.options import command, options_of, summary_line
+from eeq.fit import Fit
+from eeq.stack import Stack
+from eeq.summary import check_level
+from eeq.table import Table
+
+_DATA = Parameter(
+    help=f"A CSV, TSV, Excel, Parquet, Stata or SAS file, or one of {', '.join(datasets.names())}.",
+    group=Group("Data", sort_key=0),
+)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Weights:
+    """Where treatment weights come from.
+
+    Args:
+        boosted: Fit --propensity by boosted trees, stopped on covariate balance.
+        given_scores: In place of --propensity, a column of propensities.
+        given_weights: In place of --propensity, a column of treatment weights.
+        given_stabilized: Whether those weights are stabilized.
+        balance: Add the balance table; and to --plot, the balance plot and the propensities.
+    """
+
+    boosted: bool = False
+    given_scores: str | None = None
+    given_weights: str | None = None
+    given_stabilized: bool = False
+    balance: bool = False
+
+    def propensity(self, formula: str | None, target: str) -> Any:
+        if self.given_scores is None and self.given_weights is None and not self.given_stabilized:
+            if self.boosted and formula is None:
+                raise ModelError("--boosted needs --propensity, the covariates of the trees.")
+            return weighting.Boosted(str(formula), target=target) if self.boosted else formula
+        if self.boosted or (formula is not None and not self.balance):
+            raise ModelError(
+                "Given weights or scores leave no model to fit. Leave out --boosted, and give "
+                "--propensity only to name the covariates for --balance."
+            )
+        return weighting.Given(
+            scores=self.given_scores, weights=self.given_weights, stabilized=self.given_stabilized
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Results:
+    """What to report.
+
+    Args:
+        show: The blocks or terms to report, such as risk or propensity; by default the targets.
+        level: The level of the intervals.
+        as_known: Blocks whose estimation the variance should ignore.
+        bootstrap: Take intervals from this many bootstrap replicates, not from the sandwich.
+        seed: The bootstrap's seed.
+        output: Also write the table, at full precision, to this .csv or .json file.
+        plot: Draw the reported blocks in this .png, .pdf or .svg file.
+    """
+
+    show: Sequence[str] = ()
+    level: float = 0.95
+    as_known: Sequence[str] = ()
+    bootstrap: int | None = None
+    seed: int = 0
+    output: str | None = None
+    plot: str | None = None
+
+    def check(self, source: str) -> None:
+        check_level(self.level)
+        output.check_target("--output", self.output, output.TABLES, source)
+        output.check_target("--plot", self.plot, output.PICTURES, source)
+        if self.bootstrap is not None and self.as_known:
+            raise ModelError("A bootstrap refits every block. Leave out --as-known or --bootstrap.")
+
+
+@dataclasses.dataclass
+class Report:
+    tables: dict[str, pd.DataFrame]
+    notes: list[str]
+    panels: list[Callable[..., Any]]
+
+
+def analysis(
+    estimator: Callable[..., Stack], extend: Callable[[Fit, float, Report], None] | None = None
+) -> Callable[..., None]:
+    """The command for an estimator. `extend` adds what is special to it, given the level."""
+    own = options_of(estimator)
+    weighted = any(common.Specification in o.kinds and o.name == "propensity" for o in own)
+    if weighted:  # a column of weights may take its place
+        own = [dataclasses.replace(o, default=None) if o.name == "propensity" else o for o in own]
+    groups = {
+        "Estimator": own,
+        "Treatment weights": options_of(Weights) if weighted else [],
+        "Fit": options_of(Stack.fit),
+        "Results": options_of(Results),
+        "Reading the file": options_of(reading.read),
+    }
+
+    def run(data: str, *chosen: dict[str, Any]) -> None:
+        settings, weights, fitting, results, file = chosen
+        wanted, source = Results(**results), Weights(**weights)
+        wanted.check(os.path.expanduser(data))
+        frame = _load(data, file)
+        stack = estimator(**_arguments(estimator, settings, source, frame))
+        with output.working("Fitting"):
+            fit = stack.fit(frame, **fitting)
+            fit = fit.as_known(*wanted.as_known) if wanted.as_known else fit
+        report = _report(fit, wanted)
+        report.notes += frame.attrs.get("notes", ())
+        if extend is not None:
+            extend(fit, wanted.level, report)
+        if source.balance:
+            _add_balance(fit, settings.get("propensity"), report)
+        _deliver(fit, wanted, report)
+
+    data = inspect.Parameter(
+        "data", inspect.Parameter.POSITIONAL_ONLY, annotation=Annotated[str, _DATA]
+    )
+    return command(run, summary_line(estimator), groups, [data])
+
+
+def _load(data: str, options: dict[str, Any]) -> pd.DataFrame:
+    if os.path.isfile(data) or os.path.basename(data) != data or "." in data:
+        with output.working("Reading"):
+            return reading.load(data, by_line=True, **options)
+    if data not in datasets.names():
+        raise DataError(
+            f"{data!r} is neither a file nor a bundled data set: {listing(datasets.names())}."
+        )
+    for name in options:
+        raise ModelError(f"--{name} applies to files, and {data!r} is a bundled data set.")
+    return datasets.load(data)
+
+
+def _arguments(
+    estimator: Callable[..., Stack], settings: dict[str, Any], source: Weights, frame: pd.DataFrame
+) -> dict[str, Any]:
+    """The estimator's arguments, with what was typed as text given its meaning."""
+    arguments, parameters = dict(settings), inspect.signature(estimator).parameters
+    if "propensity" in parameters:
+        default = parameters["target"].default if "target" in parameters else "all"
+        target = settings.get("target", default)
+        check_choice("target", target, common.TARGETS)
+        propensity = source.propensity(settings.get("propensity"), target)
+        if propensity is not None:
+            arguments["propensity"] = propensity
+        elif parameters["propensity"].default is inspect.Parameter.empty:
+            raise ModelError('Give --propensity: covariates such as "age + sex", or 1 for none.')
+    column = next((settings[name] for name in ("treatment", "arm", "by") if name in settings), None)
+    if "reference" in settings and column is not None:
+        table = Table.of(frame)
+        levels = table.rebuilt(keep=table.series(column).notna().to_numpy(), pad=False).levels(
+            column
+        )
+        spelt = {str(level): level for level in levels}
+        arguments["reference"] = spelt.get(settings["reference"], settings["reference"])
+    return arguments
+
+
+def _report(fit: Fit, wanted: Results) -> Report:
+    nodes = fit._problem.plan.nodes.values()
+    targets = dict.fromkeys(node.group for node in nodes if node.terms and node.block.is_target)
+    blocks, source = list(wanted.show or targets), fit
+    with output.working("Computing the variance"):
+        table = fit.summary(*blocks, level=wanted.level)
+    notes = list(table.attrs["notes"])
+    if wanted.bootstrap is not None:
+        source = fit.bootstrap(wanted.bootstrap, seed=wanted.seed)
+        table = source.summary(*blocks, level=wanted.level)
+        notes = list(table.attrs["notes"])
+
+    def panel(block: str, ax: Any) -> None:
+        from eeq.plots import plot_summary
+
+        plot_summary(source.summary(block, level=wanted.level), block, wanted.level, ax)
+
+    return Report({"results": table}, notes, [functools.partial(panel, name) for name in blocks])
+
+
+def _add_balance(fit: Fit, covariates: str | None, report: Report) -> None:
+    report.tables["balance"] = weighting.balance(fit, covariates)
+    report.notes += report.tables["balance"].attrs["notes"]
+    report.panels.append(functools.partial(weighting.plot_balance, fit, covariates))
+    if not hasattr(fit["propensity"], "weight"):
+        report.panels.append(functools.partial(weighting.plot_propensity, fit))
+
+
+def _deliver(fit: Fit, wanted: Results, report: Report) -> None:
+    sampling = fit._problem.sampling
+    units = "" if sampling.unit is None else f" in {fit.n:,} units of {sampling.index.name!r}"
+    heading = f"Fit to {sampling.rows:,} rows{units}, with {100 * wanted.level:g}% intervals"
+    output.say([heading])
+    for table in report.tables.values():
+        print()
+        output.show(table)
+    output.say(["", *report.notes])
+    files = {}
+    if wanted.output is not None:
+        notes = [heading, *report.notes]
+        files[wanted.output] = output.serialized(wanted.output, report.tables, notes)
+    if wanted.plot is not None:
+        with output.working("Drawing"):
+            files[wanted.plot] = output.picture(wanted.plot, report.panels)
+    output.write(files)
