@@ -84,7 +84,7 @@ def _as_column(values: Any) -> Any:
         return _from_polars(values)
     if isinstance(values, np.ma.MaskedArray):
         kind = float if values.dtype.kind in "iufb" else object
-        return values.astype(kind).filled(np.nan)
+        return np.ma.filled(values.astype(kind), np.nan)
     array = np.asarray(values)
     # NumPy would spell a NaN among words as "nan".
     return np.asarray(values, object) if array.dtype.kind == "U" else array

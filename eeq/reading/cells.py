@@ -205,25 +205,23 @@ def _labels(column: Column) -> Any:
 
 def _check_rows(columns: Sequence[Column], grid: Grid, categories: Sequence[str]) -> None:
     """Refuse rows that are no observations: a second header, units or totals."""
-    strays, numbers, sums = [], 0, 0
+    strays, numbers, sums = 0, 0, 0
     for column in columns:
         values = _best(column)
         words = _strays(column, values)
         if column.name in categories or not (len(words) or (len(values) and column.marks)):
             continue
         numbers += 1
-        strays += column.lines[words].tolist()
+        strays += bool(column.present[0] and 0 in words)
         above = values[:-1]
         if column.present[-1] and np.isfinite(values).all() and np.count_nonzero(above) > 3:
             sums += bool(values[-1] and np.isclose(values[-1], above.sum(), rtol=1e-6, atol=0))
-    for line, count in zip(*np.unique(strays, return_counts=True), strict=True):
-        cells = [cells[np.searchsorted(grid.lines, line)] for cells in grid.columns]
-        # A row of "unknown" is an observation: a header's words differ.
-        if count >= max(2, numbers / 2) and len(set(cells)) > count and line == grid.lines[0]:
-            raise DataError(
-                f"Line {line} has words where the other rows have numbers ({listing(cells, 4)}), "
-                "like a row of units or a second header. Delete it, or give header=."
-            )
+    if strays >= max(2, numbers / 2):
+        raise DataError(
+            f"Line {grid.lines[0]} has words where the other rows have numbers "
+            f"({listing((cells[0] for cells in grid.columns), 4)}), like a row of units or a "
+            "second header. Delete it, or give header=; or na= for a word that means missing."
+        )
     labelled = any(
         len(cells) > 2 and _TOTAL.fullmatch(cells[-1].rstrip(":")) and cells[-1] not in cells[:-1]
         for name, cells in zip(grid.names, grid.columns, strict=True)

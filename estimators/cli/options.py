@@ -58,7 +58,8 @@ class Option:
             show_default=not several and self.default is not None and self.default is not False,
         )
         default = None if several and self.default is not inspect.Parameter.empty else self.default
-        annotation = Annotated[self.typed if default is not None else self.typed | None, settings]  # type: ignore[name-defined]
+        kind: Any = self.typed if default is not None else self.typed | None
+        annotation: Any = Annotated[kind, settings]
         return inspect.Parameter(
             self.name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation
         )
