@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from eeq.errors import DataError, ModelError, listing, nearest
-from eeq.frames import as_frame, check_is_text, holds_numbers
+from eeq.frames import as_frame, check_is_text, holds_numbers, numbers_behind
 from eeq.requirements import require
 
 T = TypeVar("T")
@@ -203,11 +203,8 @@ class Table:
     def _numeric_categories(self, name: str) -> np.ndarray:
         column = self.series(name)
         check_is_text(name, column)
-        if (
-            isinstance(column.dtype, pd.CategoricalDtype)
-            and column.cat.categories.dtype.kind in "iufb"
-        ):
-            return column.astype(float).to_numpy()
+        if (numbers := numbers_behind(name, column)) is not None:
+            return numbers
         raise DataError(
             f"Column {name!r} holds text ({listing(column.dropna().unique(), 4)}) where numbers "
             "are needed. Recode it as numbers."

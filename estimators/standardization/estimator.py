@@ -30,9 +30,6 @@ from eeq.models.multinomial import Coded, Levels
 from eeq.stack import Stack
 from eeq.table import Table
 
-# The position of the target population's level; None is everyone.
-TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
-
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
@@ -89,7 +86,7 @@ def standardized_risk(
     time: str | None = None,
     times: float | Sequence[float] | None = None,
     outcome: str | None = None,
-    propensity: str | None = None,
+    propensity: str | common.Specification | None = None,
     target: str = "exposed",
     method: str = "dr",
     baseline: str = "product-limit",
@@ -104,7 +101,7 @@ def standardized_risk(
         time: The column of follow-up times. Without it the outcome is binary.
         times: The times at which to estimate the risk.
         outcome: Covariates of the Cox (or logistic) model, fitted within a level of treatment.
-        propensity: Covariates of the model for treatment.
+        propensity: Covariates of the model for treatment, or boosted or given weights.
         target: The population to standardize to: "exposed", "unexposed" or "all".
         method: "regression", "ipw" or "dr" (doubly robust).
         baseline: The Cox model's baseline: "product-limit" or "breslow".
@@ -114,14 +111,14 @@ def standardized_risk(
     Returns:
         A stack whose targets are the blocks `risk`, `difference` and `ratio`.
     """
-    check_choice("target", target, TARGETS)
+    check_choice("target", target, common.TARGETS)
     check_choice("method", method, ("regression", "ipw", "dr"))
     check_choice("baseline", baseline, BASELINES)
     check_choice("ties", ties, ("efron", "breslow"))
     if time is None and (times is not None or (baseline, ties) != ("product-limit", "efron")):
         raise ModelError("times=, baseline= and ties= need time=, the column of follow-up times.")
     at = None if time is None else common.horizons(times)
-    population = TARGETS[target]
+    population = common.TARGETS[target]
     equations, weighted = Equations(method, population, at), method != "regression"
 
     def in_each_level(make: Callable[[int], Block], *uses: str) -> Group:
