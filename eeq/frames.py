@@ -36,7 +36,7 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
 
         frame = load(data)
     elif isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
+        frame = _with_arrow_categories(data.copy(deep=False))
     elif isinstance(data, Mapping):
         frame, matrices = _from_mapping(data)
     elif isinstance(data, np.ndarray) and data.dtype.names:
@@ -55,6 +55,16 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     if len(frame) == 0:
         raise DataError("The data has no rows. Check the filter or the file that it came from.")
     return frame, matrices
+
+
+def _with_arrow_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """An Arrow dictionary lists its values as they first appear, which is no order for levels."""
+    for position, dtype in enumerate(frame.dtypes.values):
+        if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+            column = pd.Categorical(frame.iloc[:, position].array.__arrow_array__().to_pandas())
+            order = column.categories if column.ordered else column.categories.sort_values()
+            frame.isetitem(position, column.reorder_categories(order))
+    return frame
 
 
 def _from_mapping(data: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:

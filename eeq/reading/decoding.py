@@ -14,7 +14,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WINDOWS = [f"cp{page}" for page in (1252, 1250, 1251, *range(1253, 1258), 932, 936, 949, 950)]
+_LATIN = ("cp1252", "cp1250")
+_OTHERS = tuple(f"cp{page}" for page in (1251, *range(1253, 1258), 932, 936, 949, 950))
+# Signs of the wrong Latin page: a run of accents, or a symbol within a word.
+_GARBLED = re.compile(r"[^\x00-\x7f]{4}|\ufffd|[^\W\d][£¥¹¿¯¾¼Ÿ]|[£¥³¹¯¾¼ƒ][^\W\d]")
 # Terminal colours, padding, zero-width spaces, byte-order marks and DOS's end of file.
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u2060\ufeff]")
 
@@ -60,17 +63,15 @@ def _mostly_utf8(content: bytes) -> bool:
 
 
 def _code_page(content: bytes) -> str | None:
-    """The Windows code page in which the words are least garbled; on a tie, the Western one."""
-    import charset_normalizer
-
+    """The Windows code page that gives likely words. A few accents are too few for statistics."""
     cells = re.split(rb'[,;\t\r\n"]', content)
     words = b" ".join(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    found = charset_normalizer.from_bytes(words, cp_isolation=_WINDOWS, threshold=1.0, steps=1,
-                                          chunk_size=len(words))  # fmt: skip
-    ranked = [[codecs.lookup(name).name for name in m.could_be_from_charset] for m in found]
-    # Western accents come singly or in pairs, and other scripts in runs.
-    if not re.search(rb"[\x80-\xff]{3}", words):
-        least = min((match.chaos for match in found), default=0)
-        if any("cp1252" in n and m.chaos <= least for n, m in zip(ranked, found, strict=True)):
-            return "cp1252"
-    return ranked[0][0] if ranked else None
+    for page in _LATIN:
+        if not _GARBLED.search(words.decode(page, "replace")):
+            return page
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(
+        words, cp_isolation=[*_LATIN, *_OTHERS], threshold=1.0, steps=1, chunk_size=len(words)
+    ).best()
+    return None if best is None else best.encoding

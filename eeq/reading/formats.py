@@ -70,7 +70,7 @@ def excel(content: bytes, sheet: str | None, decimal: str) -> list[list[str]]:
         if sheet is not None and sheet not in book.sheet_names:
             raise DataError(f"It has no sheet {sheet!r}. {nearest(sheet, book.sheet_names)}")
         names = book.sheet_names if sheet is None else [sheet]
-        sheets = book.parse(names, header=None, dtype=object, na_filter=False)
+        sheets = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
     filled = {name: cells for name, cells in sheets.items() if cells.size}
     if len(filled) > 1:
         raise DataError(f"The sheets {listing(filled)} all hold data. Choose one with sheet=.")
