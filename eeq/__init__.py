@@ -48,7 +48,7 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("models", "estimators", "simulation"):
+    if name in ("models", "estimators", "simulation", "implicit"):
         return importlib.import_module(f"eeq.{name}")
     if name in _LAZY:
         return getattr(importlib.import_module(_LAZY[name]), name)

@@ -34,11 +34,13 @@ class Problem:
     dropped: int
 
     @staticmethod
-    def pose(blocks: Mapping[str, Block], data: Any, options: Options) -> "Problem":
+    def pose(
+        blocks: Mapping[str, Block], data: Any, options: Options, *, pad: bool = True
+    ) -> "Problem":
         check_choice("missing", options.missing, ("raise", "drop"))
         original = data if isinstance(data, Table) else Table.of(data)
         subject = next((b.subject for b in blocks.values() if b.subject is not None), None)
-        keep, pad = np.ones(original.n, dtype=bool), True
+        keep = np.ones(original.n, dtype=bool)
         # Which columns are used comes out as blocks read them, so dropping rows starts over.
         while True:
             table = original.rebuilt(keep=None if keep.all() else keep, pad=pad)
