@@ -172,7 +172,7 @@ class Fit:
             functions: By name, each a `Derived` block or a function for one, as in
                 `transform(odds=lambda risk: risk / (1 - risk))`.
         """
-        from eeq.refitting import transformed
+        from eeq.held import transformed
 
         return self._like(transformed(self._plain, functions))
 

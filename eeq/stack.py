@@ -98,7 +98,7 @@ class Stack:
                 order of its terms, or labelled like them. Blocks that are left out are solved.
             tolerance: How far an estimate may be from the root, in standard errors.
         """
-        from eeq.refitting import at_estimates
+        from eeq.held import at_estimates
 
         problem = self._pose(data, Options(weights, frequencies, cluster, missing))
         return at_estimates(problem, estimates, tolerance)

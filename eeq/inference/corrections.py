@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from eeq.backend import HOST
-from eeq.errors import DataError, Error, ModelError, check_choice, listing
+from eeq.errors import ConvergenceError, DataError, ModelError, check_choice, listing
 from eeq.fit import Fit
 from eeq.graph import Node
-from eeq.refitting import copies, most_influential, reweighted
-from eeq.sandwich import Gates, Sweep
+from eeq.perturbation import copies, is_closed_form, most_influential
+from eeq.refits import refit
+from eeq.replication import OK, check_count
+from eeq.sandwich import Sweep
 from eeq.scope import Gate
-from eeq.systems import Explicit, System
+from eeq.systems import System
 
 NAMES = {
     None: "the plain sandwich",
@@ -41,10 +43,17 @@ class Correction:
         positive = isinstance(self.df, numbers.Real) and self.df > 0
         if not (positive or self.df in (None, "satterthwaite")):
             raise ModelError(f'df={self.df!r} must be a positive number, or "satterthwaite".')
-        if self.refits is not None and self.kind != "jackknife":
-            raise ModelError('refits= is for kind="jackknife". Leave it out.')
-        if not (self.refits is None or (isinstance(self.refits, int) and self.refits > 0)):
-            raise ModelError(f"refits={self.refits!r} must be a positive whole number.")
+        if self.refits is not None:
+            check_count("refits", self.refits, 1)
+            if self.kind != "jackknife":
+                raise ModelError('refits= is for kind="jackknife". Leave it out.')
+
+    def rows(self, fit: Fit) -> Rows:
+        if self.kind == "jackknife":
+            return _jackknife(fit, self.refits)
+        if self.kind == "fay-graubard":
+            return _fay_graubard(fit)
+        return _hc1(fit) if self.kind == "hc1" else fit._contributions
 
 
 class CorrectedFit(Fit):
@@ -54,12 +63,7 @@ class CorrectedFit(Fit):
         super().__init__(plain._problem, plain._solution, plain._cautions, plain._sweep.gates)
         self._uncorrected, self._correction = plain, correction
         self._size = Size.of(plain)
-        methods = {"hc1": _hc1, "fay-graubard": _fay_graubard, "jackknife": self._jackknife}
-        kind = correction.kind
-        self._rows: Rows = plain._contributions if kind is None else methods[kind](plain)
-
-    def _jackknife(self, plain: Fit) -> Rows:
-        return _jackknife(plain, self._correction.refits)
+        self._rows = correction.rows(plain)
 
     @property
     def meat(self) -> pd.DataFrame:
@@ -138,11 +142,11 @@ class Size:
 
 def _estimated(fit: Fit) -> list[Node]:
     """The nodes with parameters of their own that are not treated as known."""
-    gates: Gates = fit._sweep.gates
+    gates = fit._sweep.gates
     return [
         node
         for node in fit._plan.nodes.values()
-        if node.terms and node.block.system is not Explicit
+        if node.terms and not is_closed_form(node)
         if all(gates.get((node.name, kind), 1) for kind in (Gate.VALUE, Gate.PARAMETERS))
     ]
 
@@ -221,21 +225,19 @@ def _jackknife(fit: Fit, refits: int | None) -> Rows:
             'The jackknife refits every block, so none can be known. Use "hc1" or "fay-graubard".'
         )
     terms, size, each = list(fit._terms), Size.of(fit), copies(fit)
-    linear, estimate = np.array(fit._contributions(terms)) / np.sqrt(each), fit._values(terms)
+    linear = np.array(fit._contributions(terms)) / np.sqrt(each)
+    units = most_influential(linear, refits or fit.n)
+    # The first refit leaves out nothing, and gives the root even where estimates were given.
+    units = np.append(-1, units[size.counts[units] > 0])
+    estimates, _, status = refit(
+        fit, lambda k: 1 - (np.arange(fit.n) == units[k]) / each, len(units), title="Jackknife"
+    )
+    for k in np.flatnonzero(status != OK):
+        label = listing([fit._problem.sampling.index[units[k]]])
+        raise ConvergenceError(
+            f'The jackknife cannot leave out the unit {label}; use "fay-graubard". {status[k]}'
+        )
     falls = linear * size.units / (size.units - 1)
-    for unit in most_influential(linear, refits or fit.n):
-        if size.counts[unit]:
-            without = _without(fit, unit, 1 - (np.arange(fit.n) == unit) / each)
-            falls[:, unit] = estimate - without._values(terms)
+    falls[:, units[1:]] = (estimates[:1] - estimates[1:]).T
     falls -= (falls @ size.counts / size.units)[:, None]
     return _from_table(fit, falls * np.sqrt(size.counts * (size.units - 1) / size.units))
-
-
-def _without(fit: Fit, unit: int, factors: np.ndarray) -> Fit:
-    try:
-        return reweighted(fit, factors)
-    except Error as error:
-        label = listing([fit._problem.sampling.index[unit]])
-        raise type(error)(
-            f'The jackknife cannot leave out the unit {label}; use "fay-graubard". {error}'
-        ) from None

@@ -11,6 +11,7 @@ from scipy import optimize, special
 from eeq import summary
 from eeq.errors import ModelError, listing
 from eeq.fit import Fit
+from eeq.replication import check_count
 
 # A direction with less than this share of the greatest variance has none.
 SINGULAR = 1e-12
@@ -140,7 +141,7 @@ def bands(fit: Fit, terms: Sequence[str], level: float, seed: int) -> pd.DataFra
     if not varying:
         raise ModelError(f"None of {listing(terms)} has a standard error, so there is no band.")
     correlation = fit._covariance(varying) / np.outer(se[se > 0], se[se > 0])
-    rank, reach = _reaches(correlation, seed)
+    rank, reach = _reaches(correlation, check_count("seed", seed, 0))
     df = _least_df(fit, varying)
 
     def exceeds(value: float) -> float:

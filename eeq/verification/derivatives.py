@@ -1,7 +1,6 @@
 """Check a fit's derivatives in the weights against refits, which use no derivative's value."""
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 
 from eeq.errors import ModelError, listing
 from eeq.fit import Fit
-from eeq.refitting import copies, is_smooth, most_influential, reweighted
+from eeq.perturbation import check_tolerance, copies, is_smooth, most_influential, reweighted
+from eeq.replication import check_count
 
 # Relative changes in weight. Moving every unit moves the estimates √n times as far as moving one.
 ONE, ALL = 1e-3, 1e-4
@@ -56,8 +56,8 @@ class DerivativeCheck:
 def check_derivatives(
     fit: Fit, terms: Sequence[str], units: int, tolerance: float, seed: int
 ) -> DerivativeCheck:
-    if not (isinstance(units, numbers.Integral) and units >= 0):
-        raise ModelError(f"units={units!r} must be a whole number, such as 3.")
+    units, seed = check_count("units", units, 0), check_count("seed", seed, 0)
+    check_tolerance(tolerance)
     if fit._sweep.gates:
         raise ModelError("Refits estimate every block. Check the fit itself, before as_known.")
     skipped = tuple(term for term in terms if not is_smooth(fit, fit._terms[term][0].name))

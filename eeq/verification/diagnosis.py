@@ -16,7 +16,8 @@ import numpy as np
 from eeq.fit import Fit
 from eeq.sandwich import Gates
 from eeq.scope import Gate
-from eeq.verification.nuisance import NEGLIGIBLE, Source, behind, influence, sources
+from eeq.verification.noise import NEGLIGIBLE, influence
+from eeq.verification.nuisance import Source, behind, sources
 
 # How many sets of faults of each size are extended by one more.
 BEAM = 6

@@ -6,8 +6,8 @@ import numpy as np
 
 from eeq.scope import Gate
 from eeq.verification.diagnosis import Explanation, Search, gates_of
-from eeq.verification.noise import SIGNIFICANT, Noise, length, p_value
-from eeq.verification.nuisance import Source, influence, vanishes
+from eeq.verification.noise import SIGNIFICANT, Noise, influence, length, p_value
+from eeq.verification.nuisance import Source
 
 _LASTS = "That is beyond sampling noise, so it will not vanish as n grows."
 
@@ -22,8 +22,8 @@ class Judge:
     def __init__(self, search: Search, best: Explanation) -> None:
         self.search, self.best, self.fit, self.term = search, best, search.fit, search.term
         self.size = float(np.linalg.norm(search.exact))
-        self.noise = Noise(self.fit)
-        self.errors = self.noise.errors(lambda fit: influence(fit, self.term))
+        self.noise = Noise(self.fit, self.term)
+        self.errors = self.noise.errors
 
     def findings(self) -> Iterator[tuple[str, bool]]:
         best = self.best
@@ -44,7 +44,7 @@ class Judge:
         text = f"They ignore the estimation of {name}."
         if factor:
             text = f"The correction for {name} has the wrong sign."
-        if vanishes(self.noise, self.term, source)[0] < SIGNIFICANT:
+        if self.noise.test(source.gates(0))[0] < SIGNIFICANT:
             return f"{text} {_LASTS}", False
         text += (
             " Here that correction is within sampling noise of 0, so the gap may vanish as n "
@@ -106,9 +106,7 @@ class Judge:
         )
         if np.linalg.norm(gap - factor * correction) <= search.tolerance * self.size:
             text = f"The correction for {span.block!r} is {1 + factor:.6g} times what it should be."
-        errors = self.noise.errors(
-            lambda fit: influence(fit, self.term) - influence(fit, self.term, known)
-        )
+        errors = self.noise.errors_in_correction(known)
         # Two estimates of the same coefficients differ by the errors of both.
         return self._judged(text, p_value(gap, np.sqrt(2) * errors))
 

@@ -5,28 +5,37 @@ random weights show those errors, whatever the blocks are.
 """
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from eeq.errors import ConvergenceError, Error
 from eeq.fit import Fit
+from eeq.perturbation import copies, reweighted
 from eeq.plan import Solution
-from eeq.refitting import copies, reweighted
+from eeq.sandwich import Gates
 
 REFITS = 24
 # Weights move by half of a bootstrap's spread: none reaches 0, so no refit loses an event.
 SPREAD = 0.5
 # A p-value below this says that something will not vanish.
 SIGNIFICANT = 0.01
+# A correction below this share of the influence function is rounding error.
+NEGLIGIBLE = 1e-9
+
+
+def influence(fit: Fit, term: str, gates: Gates | None = None) -> np.ndarray:
+    """A term's influence values under further gates. A block that is known stays known."""
+    if gates:
+        fit = fit._gated({**gates, **fit._sweep.gates})
+    return fit._contributions([term])[0] * fit.n
 
 
 class Noise:
-    """A fit's refits under random weights."""
+    """One term's influence values, in refits under random weights."""
 
-    def __init__(self, fit: Fit) -> None:
-        self.fit = fit
+    def __init__(self, fit: Fit, term: str) -> None:
+        self.fit, self.term = fit, term
 
     @functools.cached_property
     def _solutions(self) -> list[Solution]:
@@ -41,11 +50,26 @@ class Noise:
                 f"of its influence values is unknown. {error}"
             ) from None
 
-    def errors(self, statistic: Callable[[Fit], np.ndarray]) -> np.ndarray:
-        """Draws, on the first axis, of the sampling error in `statistic(fit)`."""
-        problem, gates = self.fit._problem, self.fit._sweep.gates
-        draws = np.stack([statistic(Fit(problem, each, gates=gates)) for each in self._solutions])
-        return (draws - statistic(self.fit)[None]) / SPREAD
+    def _errors(self, gates: Gates | None) -> np.ndarray:
+        problem, known = self.fit._problem, self.fit._sweep.gates
+        draws = [influence(Fit(problem, s, gates=known), self.term, gates) for s in self._solutions]
+        return (np.stack(draws) - influence(self.fit, self.term, gates)) / SPREAD
+
+    @functools.cached_property
+    def errors(self) -> np.ndarray:
+        """Draws, a row each, of the sampling error in the influence values."""
+        return self._errors(None)
+
+    def errors_in_correction(self, known: Gates) -> np.ndarray:
+        """The same for the part of them that the gates `known` take away."""
+        return self.errors - self._errors(known)
+
+    def test(self, known: Gates) -> tuple[float, float]:
+        """A p-value for that part being 0 in the limit, and the length of its noise."""
+        exact, errors = influence(self.fit, self.term), self.errors_in_correction(known)
+        correction = exact - influence(self.fit, self.term, known)
+        rounding = np.linalg.norm(correction) <= NEGLIGIBLE * np.linalg.norm(exact)
+        return 1.0 if rounding else p_value(correction, errors), length(errors)
 
 
 def length(errors: np.ndarray) -> float:

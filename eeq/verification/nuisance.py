@@ -7,16 +7,13 @@ import numpy as np
 import pandas as pd
 
 from eeq import summary
-from eeq.equations import Derived, Intermediate
 from eeq.fit import PARTS, Fit
 from eeq.graph import Node, ancestors
+from eeq.perturbation import is_closed_form
 from eeq.plan import Inputs
 from eeq.sandwich import Gates
 from eeq.scope import Gate
-from eeq.verification.noise import SIGNIFICANT, Noise, length, p_value
-
-# A correction below this share of the influence function is rounding error.
-NEGLIGIBLE = 1e-9
+from eeq.verification.noise import SIGNIFICANT, Noise, influence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +30,6 @@ class Source:
     def overlaps(self, other: "Source") -> bool:
         whole = Gate.VALUE in (self.gate, other.gate) or self.gate == other.gate
         return whole and not set(self.nodes).isdisjoint(other.nodes)
-
-
-def influence(fit: Fit, term: str, gates: Gates | None = None) -> np.ndarray:
-    """A term's influence values under further gates. A block that is known stays known."""
-    if gates:
-        fit = fit._gated({**gates, **fit._sweep.gates})
-    return fit._contributions([term])[0] * fit.n
 
 
 def behind(fit: Fit, term: str) -> list[Node]:
@@ -62,7 +52,7 @@ def sources(fit: Fit, term: str) -> list[Source]:
     summing, own = shares(fit, term), fit._terms[term][0]
     groups: dict[tuple[str, Gate], list[Node]] = {}
     for node in behind(fit, term):
-        closed = isinstance(node.block, Derived | Intermediate)
+        closed = is_closed_form(node)
         if closed and node.name in summing:
             groups.setdefault((node.group, Gate.WEIGHTS), []).append(node)
         elif not closed and node is not own and (node.size or node.name in summing):
@@ -97,8 +87,8 @@ def table(fit: Fit, term: str) -> pd.DataFrame:
         if source.gate != Gate.WEIGHTS and source.name.removesuffix(PARTS[source.gate]) in groups
     ]
     known = np.array([influence(fit, term, model.gates(0)) for model in models]).reshape(-1, fit.n)
-    noise = Noise(fit)
-    p, level = np.reshape([vanishes(noise, term, model) for model in models], (-1, 2)).T
+    noise = Noise(fit, term)
+    p, level = np.reshape([noise.test(model.gates(0)) for model in models], (-1, 2)).T
     size, size_if_known = np.linalg.norm(exact), np.linalg.norm(known, axis=1)
     columns = {
         "se_if_known": size_if_known / fit.n,
@@ -114,17 +104,6 @@ def table(fit: Fit, term: str) -> pd.DataFrame:
         f"(p ≥ {SIGNIFICANT}).",
     ]
     return summary.table(columns, [model.name for model in models], notes, index="block")
-
-
-def vanishes(noise: Noise, term: str, source: Source) -> tuple[float, float]:
-    """A p-value for a source's correction being 0 in the limit, and the length of its noise."""
-
-    def correction(fit: Fit) -> np.ndarray:
-        return influence(fit, term) - influence(fit, term, source.gates(0))
-
-    found, errors = correction(noise.fit), noise.errors(correction)
-    rounding = np.linalg.norm(found) <= NEGLIGIBLE * np.linalg.norm(influence(noise.fit, term))
-    return 1.0 if rounding else p_value(found, errors), length(errors)
 
 
 def slopes(

@@ -10,9 +10,10 @@ import pandas as pd
 from eeq import summary
 from eeq.errors import DataError, ModelError, listing
 from eeq.fit import Fit
+from eeq.perturbation import check_tolerance
 from eeq.verification.diagnosis import Search
 from eeq.verification.findings import Judge, percent
-from eeq.verification.nuisance import influence
+from eeq.verification.noise import influence
 
 _HEADINGS = {
     "exact": "match the exact ones, to rounding error",
@@ -106,8 +107,7 @@ def check_influence(fit: Fit, term: str, values: Any, *, tolerance: float = 1e-6
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"Give the result of stack.fit(data), not a {type(fit).__name__}.")
-    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
-        raise ModelError(f"tolerance={tolerance!r} must be between 0 and 1, such as 1e-6.")
+    check_tolerance(tolerance)
     fit, term = fit._plain, fit._one(term)
     given, exact = _aligned(values, fit._problem.sampling.index), influence(fit, term)
     size = float(np.linalg.norm(exact))

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import eeq
+from eeq.block import Group
 from eeq.models import Linear, Logistic
+from eeq.stored import Stored
 from eeq.verification.nuisance import slopes
 
 
@@ -232,3 +234,27 @@ def test_refits_confirm_the_derivatives_or_name_the_term_at_fault(fit, data):
         broken.check_derivatives("median")
     with pytest.raises(eeq.ModelError, match="as_known"):
         fit.as_known("ps").check_derivatives()
+
+
+def test_groups_implicit_and_stored_blocks_are_diagnosed(data):
+    def members(table):
+        return {a: Linear("y ~ x", where=lambda data, a=a: data["a"] == a) for a in (0, 1)}
+
+    def level(level, data, weights):
+        return (level + jnp.average(data["x"] ** 2, weights=weights)) / 2
+
+    stack = eeq.Stack(
+        m=Group(members),
+        level=eeq.Implicit(level, 0.0),
+        effect=Stored(lambda m, level: level * (m[1].predict() + m[0].predict())[None], 1),
+        mean=eeq.Equation(lambda mean, effect: effect[0] - mean),
+    )
+    fit = stack.fit(data)
+    for known in [("m",), ("m[1]", "level")]:
+        check = eeq.check_influence(fit, "mean", fit.as_known(*known).influence("mean"))
+        assert faults(check) == (known, (), (), 1)
+    assert list(fit.nuisance("mean").index) == ["m", "level"]
+    assert fit.check_derivatives().matches
+    assert_allclose(stack.at(data, fit.params).cov, fit.cov, atol=1e-10)
+    assert_allclose(fit.transform(twice=lambda mean: 2 * mean).se["twice"], 2 * fit.se["mean"])
+    assert_allclose(fit.corrected("fay-graubard").se, fit.se, rtol=0.01)

@@ -1,4 +1,4 @@
-"""Fits made from a finished fit: at other weights, at other estimates, or with more blocks."""
+"""Fits in which some blocks are held, not solved: at another program's estimates, or a fit's."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -14,44 +14,17 @@ from eeq.continuity import check_continuous
 from eeq.equations import Derived
 from eeq.errors import ConvergenceError, DataError, ModelError, in_block, listing, nearest
 from eeq.fit import Fit
-from eeq.graph import ancestors
 from eeq.newton import Status
+from eeq.perturbation import check_tolerance, is_closed_form, is_smooth
 from eeq.plan import Solution
 from eeq.problem import Problem
 from eeq.sandwich import Sweep
 from eeq.scope import Point
 from eeq.stack import Stack
-from eeq.systems import Explicit, Root, Solved, System
+from eeq.systems import Root, Solved, System
 
 # A step function can be 0 on a whole interval, any point of which is a root. In standard errors.
 STEP_TOLERANCE = 0.5
-
-
-def copies(fit: Fit) -> np.ndarray:
-    """How many independent units each unit stands for; at least 1."""
-    counts = fit._problem.sampling.copies
-    return np.ones(fit.n) if counts is None else np.maximum(counts, 1)
-
-
-def is_smooth(fit: Fit, name: str) -> bool:
-    """Whether a node, and all that it reads, has smooth equations."""
-    nodes = fit._plan.nodes
-    return all(nodes[each].block.smooth for each in ancestors(nodes, name) | {name})
-
-
-def most_influential(contributions: np.ndarray, count: int) -> np.ndarray:
-    """The units that carry the greatest share of any term's variance; terms are rows."""
-    with np.errstate(invalid="ignore"):
-        shares = np.abs(contributions) / np.linalg.norm(contributions, axis=1)[:, None]
-    return np.argsort(-np.nan_to_num(shares).max(axis=0), kind="stable")[:count]
-
-
-def reweighted(fit: Fit, factors: np.ndarray) -> Fit:
-    """Solve again with each unit's weight times its factor. Influence keeps the first weights."""
-    problem, sampling = fit._problem, fit._problem.sampling
-    weights = sampling.weights.copy()
-    weights[: sampling.rows] *= factors if sampling.unit is None else factors[sampling.unit]
-    return Fit(problem, problem.solve(weights, fit._solution.point.theta), gates=fit._sweep.gates)
 
 
 def transformed(fit: Fit, functions: Mapping[str, Any]) -> Fit:
@@ -62,10 +35,8 @@ def transformed(fit: Fit, functions: Mapping[str, Any]) -> Fit:
     added = {name: fn if isinstance(fn, Block) else Derived(fn) for name, fn in functions.items()}
     old = fit._problem
     blocks = Stack(**old.plan.blocks).add(**added).blocks
-    frame, matrices = old.table.frame, old.table.matrices
-    data = {**dict(frame.items()), **matrices} if matrices else frame
-    problem = Problem.pose(blocks, data, dataclasses.replace(old.options, missing="raise"))
-    # What was prepared stands, in case preparing it again gave other random numbers.
+    problem = Problem.pose(blocks, old.table, dataclasses.replace(old.options, missing="raise"))
+    # The held solutions belong to the old inputs, even if the user's frame has changed since.
     for new, kept in zip(problem.inputs, old.inputs, strict=True):
         new |= {k: v for k, v in kept.items() if signature(v)[1] == signature(new[k])[1]}
     problem = dataclasses.replace(problem, dropped=old.dropped)
@@ -81,8 +52,7 @@ def transformed(fit: Fit, functions: Mapping[str, Any]) -> Fit:
 
 def at_estimates(problem: Problem, estimates: Any, tolerance: float) -> Fit:
     """The sandwich at the given estimates, which must be within `tolerance` of a root."""
-    if not (isinstance(tolerance, int | float) and tolerance > 0):
-        raise ModelError(f"tolerance={tolerance!r} must be positive. It is in standard errors.")
+    check_tolerance(tolerance)
     given = _by_term(problem, estimates)
     theta = _internal(problem, given)
     inputs = problem.inputs._replace(start=problem.inputs.start | theta)
@@ -184,7 +154,7 @@ def _internal(problem: Problem, given: Mapping[str, float]) -> dict[str, np.ndar
     theta = {}
     for name, node in problem.plan.nodes.items():
         absent = [term for term in node.terms if term not in given]
-        if node.block.system is Explicit or len(absent) == len(node.terms):
+        if is_closed_form(node) or len(absent) == len(node.terms):
             continue
         if absent:
             with in_block(name):
