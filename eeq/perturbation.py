@@ -4,7 +4,7 @@ import numbers
 
 import numpy as np
 
-from eeq.equations import Intermediate
+from eeq.equations import Derived, Intermediate
 from eeq.errors import ModelError
 from eeq.fit import Fit
 from eeq.graph import Node, ancestors
@@ -18,7 +18,8 @@ def check_tolerance(tolerance: float) -> None:
 
 def is_closed_form(node: Node) -> bool:
     """Whether a node only computes from what it reads, rather than being a model."""
-    return isinstance(node.block, Intermediate) or issubclass(node.block.system or object, Explicit)
+    explicit = issubclass(node.block.system or object, Explicit)
+    return explicit or isinstance(node.block, Derived | Intermediate)
 
 
 def copies(fit: Fit) -> np.ndarray:

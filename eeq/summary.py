@@ -58,12 +58,15 @@ def wald(
 
 
 def _masks(scales: Sequence[str | None]) -> list[np.ndarray]:
-    return [np.array([s == name for s in scales], dtype=bool) for name in ("log", "logit")]
+    """Which terms are on a log scale, on the logit scale, and shifted by 1 before their log."""
+    kinds = (("log", "log1p"), ("logit",), ("log1p",))
+    return [np.array([s in kind for s in scales], dtype=bool) for kind in kinds]
 
 
 def rescaled(estimate: Any, scales: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
     """Estimates on their own scales, and the natural size of one unit of each scale."""
-    log, logit = _masks(scales)
+    log, logit, shift = _masks(scales)
+    estimate = estimate + shift
     with np.errstate(all="ignore"):
         centre = np.where(log, np.log(estimate), np.where(logit, special.logit(estimate), estimate))
         return centre, np.where(log, estimate, np.where(logit, estimate * (1 - estimate), 1))
@@ -71,9 +74,9 @@ def rescaled(estimate: Any, scales: Sequence[str | None]) -> tuple[np.ndarray, n
 
 def from_scale(value: Any, scales: Sequence[str | None]) -> np.ndarray:
     """Values on the terms' own scales, brought back to the natural one."""
-    log, logit = _masks(scales)
+    log, logit, shift = _masks(scales)
     with np.errstate(all="ignore"):
-        return np.where(log, np.exp(value), np.where(logit, special.expit(value), value))
+        return np.where(log, np.exp(value) - shift, np.where(logit, special.expit(value), value))
 
 
 def interval(
