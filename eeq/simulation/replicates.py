@@ -14,7 +14,7 @@ from eeq.batching import UNTRACEABLE, Batched, capacity
 from eeq.block import Block
 from eeq.errors import collected_warnings
 from eeq.fingerprint import fingerprint
-from eeq.problem import Options, Problem
+from eeq.problem import Problem
 from eeq.replication import OK, reason
 from eeq.requirements import all_passed, checked, require
 from eeq.sandwich import Sweep
@@ -60,10 +60,11 @@ class Runner:
         cell, generator = self.cell, self.cell.generator
         out = Outcomes.blank(replicates, len(cell.targets))
         owner = np.array([target.stack for target in cell.targets])
-        with self._lock:
-            program = self.program
-        if program is not None:
-            for name, found in program(generator.keys(replicates), generator.arguments).items():
+        if generator.traceable:
+            keys = generator.keys(replicates)
+            with self._lock:
+                self.program.compiled(keys[0], generator.arguments)
+            for name, found in self.program(keys, generator.arguments).items():
                 estimate, se, solved = found
                 place = np.ix_(solved, owner == name)
                 out.estimate[place], out.se[place] = estimate[solved], se[solved]
@@ -105,11 +106,8 @@ class Runner:
             }
 
     @functools.cached_property
-    def program(self) -> Batched | None:
-        """None for a generator that runs on the host."""
+    def program(self) -> Batched:
         cell, generator = self.cell, self.cell.generator
-        if not generator.traceable:
-            return None
         form = [
             (name, [n.key for n in pilot.plan.nodes.values()], cell.terms(name), pilot.options)
             for name, pilot in self.pilots.items()
@@ -117,9 +115,7 @@ class Runner:
         facts = [(pilot.table.statics, pilot.dropped > 0) for pilot in self.pilots.values()]
         size = capacity(max(pilot.table.size for pilot in self.pilots.values()))
         key = ("simulate", generator.key, fingerprint((form, facts)))
-        program = Batched(key, self._replicate, min(size, self.batch or size))
-        program.compiled(generator.keys([0])[0], generator.arguments)
-        return program
+        return Batched(key, self._replicate, min(size, self.batch or size))
 
     def _replicate(self, words: Any, arguments: dict[str, Any]) -> dict[str, Any]:
         """For each stack that can be traced: its estimates, their errors, and whether they hold."""
@@ -165,22 +161,24 @@ def _read(fit: Any, terms: list[str]) -> tuple[np.ndarray, np.ndarray]:
 
 def _sampling(table: TracedTable, pilot: Problem) -> tuple[Any, Any]:
     """As `Sampling`: the weights, and a function from derivatives in them to standard errors."""
-    options: Options = pilot.options
-    subject = next((b.subject for b in pilot.plan.blocks.values() if b.subject), None)
-    if pilot.dropped or (subject and (options.frequencies or options.cluster)):
+    if pilot.dropped:
         raise NeedsHost
-    weights, copies = (
+    options = pilot.options
+    subject = next((b.subject for b in pilot.plan.blocks.values() if b.subject), None)
+    weights, copies, cluster = (
         jnp.ones(table.n) if name is None else table.numeric(name)
-        for name in (options.weights, options.frequencies)
+        for name in (options.weights, options.frequencies, options.cluster)
     )
     require((weights >= 0) & (copies >= 0) & (copies == jnp.round(copies)), "Bad weights.")
     weights, grouping = weights * copies, options.cluster or subject
+    if subject and (options.cluster or options.frequencies):
+        fixed = cluster if options.cluster else copies
+        require(fixed == fixed[_leaders(table, subject)], "It changes within a subject.")
 
     def by_unit(values: Any) -> Any:
-        if grouping is None:
-            return values / jnp.sqrt(jnp.maximum(copies, 1))[:, None]
-        unit = table.memo(("units", grouping), lambda: _units(table.numeric(grouping)))
-        return jax.ops.segment_sum(values, unit, table.n)
+        if grouping is not None:
+            values = jax.ops.segment_sum(values, _leaders(table, grouping), table.n)
+        return values if options.cluster else values / jnp.sqrt(jnp.maximum(copies, 1))[:, None]
 
     def errors(derivatives: Any) -> Any:
         shares = jnp.where(weights[:, None] > 0, derivatives.T * weights[:, None], 0)
@@ -190,5 +188,12 @@ def _sampling(table: TracedTable, pilot: Problem) -> tuple[Any, Any]:
     return weights, errors
 
 
-def _units(labels: Any) -> Any:
-    return jnp.searchsorted(jnp.sort(labels), labels)
+def _leaders(table: TracedTable, column: str) -> Any:
+    """For each row, the one row that stands for all those with its value."""
+
+    def find() -> Any:
+        labels = table.numeric(column)
+        order = jnp.argsort(labels)
+        return order[jnp.searchsorted(labels[order], labels)]
+
+    return table.memo(("leaders", column), find)
