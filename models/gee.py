@@ -1,0 +1,146 @@
+"""Generalised estimating equations with an exchangeable working correlation."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.block import Sum
+from eeq.equations import weighted_sum
+from eeq.inspection import trusted
+from eeq.models.base import Model
+from eeq.models.glm import GLM, LINKS, FittedGLM, Prepared
+from eeq.models.shared import block_diagonal
+from eeq.requirements import require
+from eeq.scope import Context
+from eeq.systems import Root, System
+from eeq.table import Table
+
+VARIANCES = {
+    "gaussian": jnp.ones_like,
+    "binomial": lambda mean: mean * (1 - mean),
+    "poisson": lambda mean: mean,
+    "gamma": jnp.square,
+}
+
+
+class Clustered(Prepared):
+    cluster: Array = eqx.field(kw_only=True)  # by row, a number below that of the rows
+
+
+class GEE(Model):
+    """A marginal model for clustered rows, with exchangeable correlation (Liang and Zeger 1986).
+
+    The correlation is the term `correlation`. The clusters are the fit's independent units.
+
+    Args:
+        formula: As for `GLM`.
+        family: As for `GLM`.
+        link: As for `GLM`.
+        id: The column that marks the clusters. Their rows may come in any order.
+        where: A function that gives the rows to fit on. Predictions cover all rows.
+        weight: A function that gives further weights. They multiply the residuals, so a row that
+            they set to 0, as for a dropout, stays in the working covariance.
+    """
+
+    formula: str
+    family: str = "gaussian"
+    link: str | None = None
+    id: str = eqx.field(kw_only=True)
+
+    fitted_reads: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        self._independence()
+
+    def _independence(self) -> GLM:
+        return GLM(self.formula, self.family, self.link)
+
+    @property
+    def system(self) -> type[System]:
+        return Root
+
+    @property
+    def subject(self) -> str:
+        return self.id
+
+    def describe(self) -> str:
+        return f"GEE({self.formula!r}, family={self.family!r}, id={self.id!r})"
+
+    def prepare(self, table: Table) -> Clustered:
+        glm, xp = self._independence().prepare(table), table.xp
+        numeric = table.is_numeric(self.id)
+        ids = table.numeric(self.id) if numeric else table.codes(self.id, table.levels(self.id))
+        cluster = xp.searchsorted(xp.sort(ids), ids)
+        if table.sampling is not None:
+            _require_whole(table, cluster, self.id)
+        return Clustered(glm.design, glm.response, glm.start, glm.note, cluster=cluster)
+
+    def notes(self, arrays: Clustered) -> tuple[str, ...]:
+        return self._independence().notes(arrays)
+
+    def start(self, arrays: Clustered) -> Any:
+        return arrays.start, np.zeros(1)
+
+    def labels(self, arrays: Clustered) -> tuple[str, ...]:
+        return (*arrays.design.names, "correlation")
+
+    def basis(self, arrays: Clustered) -> Array:
+        return block_diagonal(arrays.design.basis, np.eye(1))
+
+    def residual(self, params: Any, context: Context) -> Sum:
+        (theta, correlation), arrays = params, context.arrays
+        weights = self.row_weights(context)
+        planned = self.replace(weight=None).row_weights(context) != 0
+        link = LINKS[self._independence().link]
+
+        def others(values: Array) -> Array:
+            """For each row, the sum over the rest of its cluster."""
+            return jnp.zeros_like(values).at[arrays.cluster].add(values)[arrays.cluster] - values
+
+        with trusted():
+            eta = jnp.where(planned, arrays.design.linear(theta), link.of_mean(np, 0.5))
+            mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
+            spread = jnp.sqrt(VARIANCES[self.family](mean))
+            pearson = jnp.where(weights != 0, (arrays.response - mean) / spread, 0)
+            terms = arrays.design.matrix * (planned * slope / spread)[:, None]
+            # The inverse of an exchangeable matrix is proportional to I - share·11ᵀ.
+            room = jnp.where(planned, 1 + correlation * others(1.0 * planned), 1)
+            share = correlation / room
+            scores = (terms - share[:, None] * (terms + others(terms))) * pearson[:, None]
+            dispersion, partners = (
+                weights @ pearson**2 / weights.sum(),
+                others(1.0 * (weights != 0)),
+            )
+            pairs = pearson * others(pearson) / dispersion - correlation * partners
+            require(
+                weights @ partners > 0,
+                f"No cluster of {self.id!r} has two rows, so there is no correlation. Use GLM.",
+            )
+            require(
+                (room > 0) & (correlation < 1),
+                "The estimated correlation, {}, is impossible for clusters of these sizes. "
+                f"Use GLM, with fit(cluster={self.id!r}).",
+                correlation,
+            )
+            return weighted_sum(jnp.column_stack([scores, pairs]), weights)
+
+    def fitted(self, params: Any, context: Context) -> FittedGLM:
+        arrays = context.arrays
+        return FittedGLM(arrays.design, arrays.response, params[0], self._independence().link)
+
+
+def _require_whole(table: Table, cluster: np.ndarray, name: str) -> None:
+    """Another block's subjects may have set the fit's units, which must not cut these clusters."""
+    unit, cluster = table.sampling.unit, cluster[: table.n]
+    each = np.zeros(table.size, int)
+    each[cluster] = unit
+    table.require(
+        each[cluster] == unit,
+        f"The cluster {{value}} of {name!r} spans several of the fit's independent units. "
+        "Give fit(cluster=) a column that keeps it whole.",
+        name,
+    )

@@ -1,0 +1,176 @@
+"""The Weibull accelerated failure time model: log T = Xβ + σW, with W of minimum extreme value."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from eeq.block import Sum
+from eeq.design import Design
+from eeq.equations import weighted_sum
+from eeq.errors import ModelError
+from eeq.formula import parse
+from eeq.frozen import Frozen
+from eeq.models.base import Regression, design_for, result
+from eeq.models.follow_up import as_times, event_codes
+from eeq.models.shared import block_diagonal, check_number
+from eeq.requirements import require
+from eeq.scope import Context
+from eeq.table import Table
+
+
+class Prepared(Frozen):
+    design: Design
+    time: Array
+    entry: Array | None
+    event: Array
+    start: Array
+
+
+def _cumulative_hazard(time: Array, eta: Array, log_scale: Array) -> Array:
+    begun = time > 0
+    z = (jnp.log(jnp.where(begun, time, 1)) - eta) / jnp.exp(log_scale)
+    return jnp.where(begun, jnp.exp(jnp.where(begun, z, 0)), 0)
+
+
+class FittedWeibull(Frozen):
+    """A fitted Weibull model. Its methods take new data, and columns to set: `risk(5, frame, A=1)`.
+
+    Results have a row for each row of the data and, if `times` is a list, a column for each time.
+    """
+
+    design: Design
+    theta: Array
+    log_scale: Array
+
+    @property
+    def coef(self) -> Array:
+        """The log time ratios, in the order of the terms."""
+        return result(self.design.basis @ self.theta)
+
+    @property
+    def scale(self) -> Array:
+        """σ, the reciprocal of the Weibull shape."""
+        return result(jnp.exp(self.log_scale))
+
+    def linear_predictor(self, data: Any = None, /, **settings: Any) -> Array:
+        """Xβ plus any offset."""
+        return result(design_for(self.design, data, settings).linear(self.theta, settings))
+
+    def predict(self, data: Any = None, /, **settings: Any) -> Array:
+        """The median time to the event."""
+        return self.quantile(0.5, data, **settings)
+
+    def quantile(self, q: float, data: Any = None, /, **settings: Any) -> Array:
+        """The time by which the risk reaches `q`."""
+        check_number("q", q, "one number between 0 and 1, such as 0.25", 0, 1)
+        eta = self.linear_predictor(data, **settings)
+        return result(jnp.exp(eta + self.scale * math.log(-math.log1p(-q))))
+
+    def cumulative_hazard(self, times: ArrayLike, data: Any = None, /, **settings: Any) -> Array:
+        """Λ(t | X). Past the end of follow-up it is an extrapolation."""
+        times, eta = as_times(times), self.linear_predictor(data, **settings)
+        hazard = _cumulative_hazard(times.reshape(1, -1), eta.reshape(-1, 1), self.log_scale)
+        return result(hazard.reshape(eta.shape + times.shape))
+
+    def survival(self, times: ArrayLike, data: Any = None, /, **settings: Any) -> Array:
+        """S(t | X) = exp(-Λ(t | X))."""
+        return result(jnp.exp(-self.cumulative_hazard(times, data, **settings)))
+
+    def risk(self, times: ArrayLike, data: Any = None, /, **settings: Any) -> Array:
+        """1 - S(t | X)."""
+        return result(-jnp.expm1(-self.cumulative_hazard(times, data, **settings)))
+
+    def survival_at(self, times: ArrayLike, *, before: bool = False) -> Array:
+        """Survival at each row's own time. The curve is continuous, so `before` is the same."""
+        hazard = _cumulative_hazard(jnp.asarray(times), self.linear_predictor(), self.log_scale)
+        return result(jnp.exp(-hazard))
+
+    def __repr__(self) -> str:
+        return f"Fitted Weibull model {self.design.formula.text!r}; see .risk(times), .coef"
+
+
+class Weibull(Regression):
+    """A Weibull accelerated failure time model. Its terms are log time ratios, and `log(scale)`.
+
+    Args:
+        covariates: A formula's right-hand side.
+        time: The column of exit times, which are positive.
+        event: The column with 1 for an event and 0 for censoring.
+        entry: The column of entry times; a row is at risk on (entry, time].
+        cause: With competing causes, the code that counts as the event; 0 models censoring.
+        where: A function that gives the rows to fit on. Predictions cover all rows.
+        weight: A function that gives further weights.
+    """
+
+    covariates: str
+    time: str = eqx.field(kw_only=True)
+    event: str = eqx.field(kw_only=True)
+    entry: str | None = eqx.field(default=None, kw_only=True)
+    cause: int | None = eqx.field(default=None, kw_only=True)
+
+    fitted_reads: ClassVar[bool] = False
+    divergence: ClassVar[str | None] = (
+        "A group has no events, or the events' times do not vary given the covariates. "
+        "Remove that covariate, or merge its sparse levels."
+    )
+
+    def __check_init__(self) -> None:
+        if not parse(self.covariates, response=False).terms:
+            raise ModelError(f"The formula {self.covariates!r} has no terms. Keep the intercept.")
+
+    def describe(self) -> str:
+        return f"Weibull({self.covariates!r}, time={self.time!r}, event={self.event!r})"
+
+    def prepare(self, table: Table) -> Prepared:
+        formula, xp, n = parse(self.covariates, response=False), table.xp, table.n
+        table.check_present((self.time, self.event, *formula.variables))
+        time, entry = table.numeric(self.time), None
+        table.require(
+            time > 0,
+            f"The time {self.time!r} is not positive in {{rows}}, and the model takes its log. "
+            "Correct or remove those rows, or use Cox.",
+        )
+        if self.entry is not None:
+            entry = table.numeric(self.entry)
+            table.require(
+                (entry >= 0) & (entry < time),
+                f"The entry {self.entry!r} is negative, or not before the time {self.time!r}, in "
+                "{rows}. Correct or remove those rows.",
+            )
+        code = event_codes(table, self.event, causes=self.cause is not None)
+        event = xp.equal(code, 1 if self.cause is None else self.cause).astype(float)
+        design = Design.build(formula, table)
+        # The start is an exponential distribution that all rows share.
+        exposure = time if design.offset is None else time * xp.exp(-design.offset)
+        level = xp.log(exposure[:n].sum() / xp.maximum(event[:n].sum(), 1))
+        return Prepared(design, time, entry, event, level * design.matrix[:n].mean(axis=0))
+
+    def start(self, arrays: Prepared) -> Any:
+        return arrays.start, np.zeros(())
+
+    def labels(self, arrays: Prepared) -> tuple[str, ...]:
+        return (*arrays.design.names, "log(scale)")
+
+    def basis(self, arrays: Prepared) -> Array:
+        return block_diagonal(arrays.design.basis, np.eye(1))
+
+    def loss(self, params: Any, context: Context) -> Sum:
+        (theta, log_scale), arrays, weights = params, context.arrays, self.row_weights(context)
+        require(
+            weights @ arrays.event > 0,
+            f"There are no events in the rows that the model uses. Check the coding of "
+            f"{self.event!r}, and any where= or cause=.",
+        )
+        eta = jnp.where(weights != 0, arrays.design.linear(theta), jnp.log(arrays.time))
+        z = (jnp.log(arrays.time) - eta) / jnp.exp(log_scale)
+        loss = jnp.exp(z) - arrays.event * (z - log_scale)
+        if arrays.entry is not None:
+            loss = loss - _cumulative_hazard(arrays.entry, eta, log_scale)
+        return weighted_sum(loss, weights)
+
+    def fitted(self, params: Any, context: Context) -> FittedWeibull:
+        return FittedWeibull(context.arrays.design, *params)
