@@ -1,8 +1,35 @@
 """Reusable blocks."""
 
+from eeq.models.balancing import CBPS
 from eeq.models.cox import Cox
 from eeq.models.curves import AalenJohansen, KaplanMeier
+from eeq.models.gee import GEE
 from eeq.models.glm import GLM, Linear, Logistic
+from eeq.models.instrumental import TwoStageLeastSquares
+from eeq.models.learner import Learner
+from eeq.models.location import Mean, Quantile, QuantileRegression
 from eeq.models.multinomial import Multinomial
+from eeq.models.network import Network
+from eeq.models.robust import Huber, Ridge
+from eeq.models.weibull import Weibull
 
-__all__ = ["GLM", "AalenJohansen", "Cox", "KaplanMeier", "Linear", "Logistic", "Multinomial"]
+__all__ = [
+    "CBPS",
+    "GEE",
+    "GLM",
+    "AalenJohansen",
+    "Cox",
+    "Huber",
+    "KaplanMeier",
+    "Learner",
+    "Linear",
+    "Logistic",
+    "Mean",
+    "Multinomial",
+    "Network",
+    "Quantile",
+    "QuantileRegression",
+    "Ridge",
+    "TwoStageLeastSquares",
+    "Weibull",
+]

@@ -1,0 +1,195 @@
+"""A machine learner in place of a regression, cross-fitted (Chernozhukov et al. 2018)."""
+
+import types
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eeq import crossfit, tilting
+from eeq.block import arguments
+from eeq.crossfit import Trainer
+from eeq.design import Design
+from eeq.errors import DataError, ModelError, listing
+from eeq.fingerprint import fingerprint
+from eeq.formula import parse
+from eeq.models.base import Function, Model
+from eeq.models.glm import Linear
+from eeq.models.multinomial import Coded
+from eeq.models.shared import as_propensity, check_number, check_whole
+from eeq.models.trained import FittedLearner, Trained
+from eeq.scope import Context, Data
+from eeq.table import NeedsHost, Table
+
+
+class _Columns(dict[str, Any]):
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def __missing__(self, name: str) -> Any:
+        return self.table.column(name)
+
+
+class Learner(Model):
+    """A learner that is cross-fitted and then held fixed, for a propensity or an outcome.
+
+    Its training adds nothing to the variance, which is right only for estimates that are
+    orthogonal to it, such as AIPW's. A fit warns of those that are not.
+
+    Args:
+        formula: As in `"treated ~ age + C(region)"`. Its terms are the features.
+        model: An untrained object with `fit(X, y)`. With `predict_proba` it is a classifier;
+            otherwise its `predict` gives a mean. It is copied, and never changed.
+        folds: How many folds to draw, or a column that marks them. Clusters stay whole.
+        seed: Seeds the folds, and any `random_state` that the model leaves unset.
+        clip: For a classifier, keep probabilities this far from 0 and 1. By default none moves.
+        reference: For a classifier, the first level.
+        where: A function of `data` that gives the rows to train on. Predictions cover all rows.
+        weight: A function of `data` that gives further weights.
+    """
+
+    formula: str
+    trainer: Trainer
+    folds: int | str
+    seed: int
+    clip: float | None
+    reference: Any
+
+    fitted_reads: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        formula: str,
+        model: Any,
+        *,
+        folds: int | str = 5,
+        seed: int = 0,
+        clip: float | None = None,
+        reference: Any = None,
+        where: Function = None,
+        weight: Function = None,
+    ) -> None:
+        self.formula, self.trainer, self.folds, self.seed = formula, Trainer(model), folds, seed
+        self.clip, self.reference, self.where, self.weight = clip, reference, where, weight
+
+    def __check_init__(self) -> None:
+        formula = parse(self.formula, response=True)
+        assert formula.response is not None
+        if formula.offsets or not any(formula.terms):
+            raise ModelError(f"Give the formula {self.formula!r} some features, and no offset.")
+        if set(formula.response.variables) & set(formula.variables):
+            raise ModelError(f"The response of {self.formula!r} is also a feature. Remove it.")
+        if not isinstance(self.folds, str):
+            check_whole("folds", self.folds, 2)
+        check_whole("seed", self.seed, 0)
+        if self.clip is not None:
+            check_number("clip", self.clip, "between 0 and 0.5, such as 0.01", 0, 0.5)
+        if not self.classifies and (self.clip is not None or self.reference is not None):
+            raise ModelError("clip= and reference= need a classifier, which has predict_proba.")
+        if self.classifies and not formula.response.bare:
+            raise ModelError(f"The response of {self.formula!r} must be a plain column.")
+
+    @property
+    def classifies(self) -> bool:
+        return self.trainer.classifies
+
+    def describe(self) -> str:
+        return f"Learner({self.formula!r}, {self.trainer.name}, folds={self.folds!r})"
+
+    def propensity_block(self, treatment: str, reference: Any) -> "Learner":
+        if not self.classifies:
+            raise ModelError(
+                f"propensity= needs a classifier, and a {self.trainer.name} has no predict_proba."
+            )
+        return as_propensity(self, treatment, reference)
+
+    def reads(self, blocks: Collection[str]) -> tuple[str, ...]:
+        if others := set(super().reads(blocks)) - {"data"}:
+            raise ModelError(
+                f"A learner is trained before the stack is solved, so its where= and weight= can "
+                f"read only `data`, not {listing(sorted(others))}. Make those values a column."
+            )
+        return ()
+
+    def prepare(self, table: Table) -> FittedLearner:
+        if table.sampling is None:
+            raise NeedsHost
+        trained = self._trained(table)
+        values = table.pad(trained.held_out(()).T).T[None]
+        probe = np.zeros(values.shape[:2])
+        return FittedLearner(values, probe, ((),), self.formula, trained.levels, trained)
+
+    def _trained(self, table: Table) -> Trained:
+        key = fingerprint(self)
+        if key not in table.kept:
+            table.kept[key] = self._train(table.rebuilt(pad=False))
+        return table.kept[key]
+
+    def _train(self, table: Table) -> Trained:
+        formula = parse(self.formula, response=True)
+        assert formula.response is not None
+        table.check_present((*formula.response.variables, *formula.variables))
+        features = Design.build(formula, table, intercept=False, whiten=False)
+        if self.classifies:
+            coded = Coded.of(table, formula.response.text, self.reference)
+            y, levels = np.asarray(coded.index), coded.levels
+        else:
+            constant = Linear(self.formula.partition("~")[0] + "~ 1")
+            y, levels = np.asarray(constant.prepare(table).response), None
+        weights = crossfit.training_weights(table, self._extra_weights(table))
+        fold, x = crossfit.assign_folds(table, self.folds, self.seed), np.asarray(features.raw)
+        models = []
+        for left_out in range(fold.max() + 1):
+            rows = (fold != left_out) & (weights > 0)
+            if len(np.unique(y[rows])) < len(levels or [None]):
+                raise DataError(
+                    f"Without fold {left_out}, no rows are left to train on, or none with some "
+                    f"level of {formula.response.text!r}. Merge rare levels, or change the folds."
+                )
+            models.append(self.trainer.train(x[rows], y[rows], weights[rows], self.seed))
+        return Trained(self.trainer, self.clip, table, features, y, levels, weights, fold, models)
+
+    def _extra_weights(self, table: Table) -> np.ndarray:
+        data = {"data": Data(_Columns(table))}
+        context: Any = types.SimpleNamespace(
+            weights=1.0 * (table.sampling.weights[: table.n] > 0),
+            call=lambda fn: fn(**{name: data[name] for name in arguments(fn, ())}),
+            show=str,
+        )
+        return np.asarray(self.row_weights(context))
+
+    def notes(self, arrays: FittedLearner) -> tuple[str, ...]:
+        assert arrays.source is not None
+        notes = [
+            "Learners are cross-fitted once and then held fixed: no standard error, bootstrap or "
+            "jackknife retrains them."
+        ]
+        if arrays.levels is not None and len(arrays.levels) == 2:
+            name = self.formula.partition("~")[0].strip()
+            notes.append(f"The learner for {name} gives the probability of {arrays.levels[1]!r}.")
+        if self.clip is not None:
+            count = np.sum(arrays.source.held_out(()).min(axis=0) <= self.clip * (1 + 1e-12))
+            notes.append(f"clip={self.clip} moved the probabilities of {count:,} rows.")
+        return tuple(notes)
+
+    def fitted(self, params: Any, context: Context) -> FittedLearner:
+        arrays, weights = context.arrays, context.weights
+        if context.baseline_gate is None:
+            return arrays
+        # This adds 0. With a probe, the sweep's ∂/∂wᵢ also finds the slope in row i's prediction.
+        nudge = arrays.probe[:, :, None] * (weights - jax.lax.stop_gradient(weights))[None, None, :]
+        return arrays.replace(values=jnp.asarray(arrays.values) + nudge)
+
+    def review(self, fit: Any, name: str) -> list[str]:
+        trained, arrays = self._trained(fit._problem.table), fit._problem.inputs.arrays[name]
+        moved = tilting.movements(fit, name, lambda: trained.tilts(arrays))
+        if not moved:
+            return []
+        return [
+            f"The estimates of {listing(moved, 4)} are not orthogonal to this learner: its errors "
+            f"could move them by {max(moved.values()):.2g} standard errors or more, which their "
+            "intervals leave out. Use a doubly robust method such as AIPW; if this is one, "
+            "improve its other model."
+        ]
