@@ -98,6 +98,7 @@ class Bootstrap:
 
     def _notes(self, terms: list[str], interval: str) -> list[str]:
         notes = [f"{len(self.status):,} {self._kind} bootstrap replicates; {interval} intervals."]
+        notes += self._fit._plain._notes()
         if self.failures:
             notes.append(self._failed())
         undefined = self.estimates.loc[self.status == OK, terms].isna().sum()

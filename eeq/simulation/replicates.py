@@ -98,10 +98,13 @@ class Runner:
 
     @functools.cached_property
     def pilots(self) -> dict[str, Problem]:
+        """Unpadded, as traced data are: a block may have an unknown for each row."""
         cell, data = self.cell, functools.cache(self.cell.generator.data)
         with collected_warnings():
             return {
-                name: Problem.pose(stack.blocks, data(cell.pilots[name]), cell.options[name])
+                name: Problem.pose(
+                    stack.blocks, data(cell.pilots[name]), cell.options[name], pad=False
+                )
                 for name, stack in cell.stacks.items()
             }
 
