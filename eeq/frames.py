@@ -32,9 +32,7 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The data's ordinary columns, and apart from them those that hold a matrix."""
     matrices: dict[str, np.ndarray] = {}
     if isinstance(data, str | os.PathLike):
-        from eeq.reading import load
-
-        frame = load(data)
+        frame = _from_file(data)
     elif isinstance(data, pd.DataFrame):
         frame = _with_arrow_categories(data.copy(deep=False))
     elif isinstance(data, Mapping):
@@ -55,6 +53,21 @@ def as_frame(data: Any) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     if len(frame) == 0:
         raise DataError("The data has no rows. Check the filter or the file that it came from.")
     return frame, matrices
+
+
+def _from_file(path: str | os.PathLike[str]) -> pd.DataFrame:
+    from eeq.reading import load
+
+    def advised(message: str) -> str:
+        return f"{message} Options go to eeq.read(path, ...)." if "=" in message else message
+
+    try:
+        frame = load(path)
+    except DataError as error:
+        raise DataError(advised(error.args[0])) from error.__cause__
+    if faults := frame.attrs.get(UNREADABLE):
+        frame.attrs[UNREADABLE] = {name: advised(fault) for name, fault in faults.items()}
+    return frame
 
 
 def _with_arrow_categories(frame: pd.DataFrame) -> pd.DataFrame:

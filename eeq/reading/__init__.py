@@ -125,7 +125,7 @@ def _parse(file: Path, categories: Sequence[str], given: dict[str, Any]) -> pd.D
         text = decode(content, given.get("encoding"), notes)
         grid = delimited(text, given.get("delimiter"), given.get("header"), notes)
     elif kind == "Excel":
-        rows = formats.excel(content, given.get("sheet"), given.get("decimal", "."))
+        rows = formats.excel(content, given.get("sheet"), given.get("decimal", "."), notes)
         grid = tabulate(enumerate(rows, 1), None, given.get("header"), notes)
     else:
         return formats.typed(kind, content, **given)

@@ -24,6 +24,7 @@ def _number(decimal: str, thousands: str) -> re.Pattern[str]:
 
 # How a number is written, by decimal mark.
 NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _SPECIAL_MISSING = re.compile(r"\.[A-Za-z_]")  # of SAS and Stata
 _TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|合計|总计", re.IGNORECASE)
 
@@ -47,9 +48,8 @@ class Column:
 
     @staticmethod
     def of(name: str, cells: np.ndarray, lines: np.ndarray, na: Sequence[str]) -> "Column":
-        present = np.ones(len(cells), bool)
-        for token in (*MISSING, *na):
-            present &= cells != token
+        missing = {*MISSING, *na}
+        present = ~np.fromiter(map(missing.__contains__, cells.tolist()), bool, len(cells))
         cells = cells[present]
         return Column(name, present, cells, lines[present], _readings(cells))
 
@@ -75,8 +75,8 @@ def _readings(cells: np.ndarray) -> dict[str, np.ndarray]:
     with contextlib.suppress(ValueError):
         values = cells.astype(float)
         # Python reads 1_2 as 12. The other mark is tried only while it remains possible.
-        if (np.strings.find(cells, "_") < 0).all():
-            if (np.strings.find(cells, ".") < 0).all():
+        if "_" not in (joined := "".join(cells.tolist())):
+            if "." not in joined:
                 return {".": values, ",": values}
             if not all(map(NUMBERS[","].fullmatch, cells)):
                 return {".": values}
@@ -86,9 +86,7 @@ def _readings(cells: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _value(cell: str, mark: str) -> float:
-    if not NUMBERS[mark].fullmatch(cell):
-        return np.nan
-    return float(re.sub(rf"(?!{re.escape(mark)})[.,'’ ]", "", cell).replace(",", "."))
+    return float(cell.translate(_PLAIN[mark])) if NUMBERS[mark].fullmatch(cell) else np.nan
 
 
 def to_frame(
@@ -219,7 +217,7 @@ def _check_rows(columns: Sequence[Column], grid: Grid, categories: Sequence[str]
     if strays >= max(2, numbers / 2):
         raise DataError(
             f"Line {grid.lines[0]} has words where the other rows have numbers "
-            f"({listing((cells[0] for cells in grid.columns), 4)}), like a row of units or a "
+            f"({listing((cells[0] for cells in grid.columns if cells[0]), 4)}), like a row of units or a "
             "second header. Delete it, or give header=; or na= for a word that means missing."
         )
     labelled = any(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from eeq.errors import DataError, Error, listing, nearest
 from eeq.frames import CODES
+from eeq.reading.cells import NUMBERS
 from eeq.reading.decoding import decode, tidy
 
 _SIGNATURES = {
@@ -58,7 +59,7 @@ def _explained(kind: str) -> Iterator[None]:
         ) from error
 
 
-def excel(content: bytes, sheet: str | None, decimal: str) -> list[list[str]]:
+def excel(content: bytes, sheet: str | None, decimal: str, notes: list[str]) -> list[list[str]]:
     """A sheet's cells as text, for the same checks as a CSV file gets."""
 
     def text(value: Any) -> str:
@@ -73,8 +74,18 @@ def excel(content: bytes, sheet: str | None, decimal: str) -> list[list[str]]:
         sheets = pd.read_excel(book, names, header=None, dtype=object, na_filter=False)
     filled = {name: cells for name, cells in sheets.items() if cells.size}
     if len(filled) > 1:
-        raise DataError(f"The sheets {listing(filled)} all hold data. Choose one with sheet=.")
+        # A sheet with no number on it is a cover page or a codebook.
+        numeric = {name: cells for name, cells in filled.items() if _has_numbers(cells)}
+        if len(numeric) != 1:
+            shown = listing(numeric or filled)
+            raise DataError(f"The sheets {shown} all hold data. Choose one with sheet=.")
+        filled = numeric
+        notes.append(f"Read the sheet {listing(filled)}, the only one with numbers.")
     return [list(map(text, row)) for cells in filled.values() for row in cells.to_numpy()]
+
+
+def _has_numbers(cells: pd.DataFrame) -> bool:
+    return any(NUMBERS["."].fullmatch(str(cell)) for cell in cells.to_numpy().flat)
 
 
 def typed(kind: str, content: bytes, **options: Any) -> pd.DataFrame:

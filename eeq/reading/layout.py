@@ -16,7 +16,7 @@ from eeq.reading.cells import NUMBERS, TEXT, Grid
 DELIMITERS = "\t;|,"
 # The layout is judged on this many rows.
 SAMPLE = 200
-_CHUNK = 20_000
+_CHUNK = 500  # rows held as Python lists at once; more keep the garbage collector busy
 
 Row = tuple[int, list[str]]  # a line number and its cells
 
@@ -82,7 +82,8 @@ def _header(sample: Sequence[Row]) -> int:
     for position, ((line, cells), names) in enumerate(zip(sample, filled, strict=True)):
         # A first column may go unnamed, as pandas and R leave their row labels.
         width = len(names) + (not cells[0].strip() and len(cells) == length == widest == 2)
-        if width > widest / 2 and len(cells) >= length - 1 and not names[0].endswith(":"):
+        remark = names[0].endswith(":") or (names[0].startswith("# ") and len(cells) != length)
+        if width > widest / 2 and len(cells) >= length - 1 and not remark:
             numbers = [name for name in names if any(p.fullmatch(name) for p in NUMBERS.values())]
             if len(numbers) >= len(names) / 2:
                 raise DataError(
@@ -110,7 +111,8 @@ def tabulate(
     names = [" ".join(name.splitlines()).strip() for name in names]
     usual = _commonest_length(body)[0]
     if delimiter in ("\t", " ") and usual == len(names) + 1 and any(c[-1] for _, c in body):
-        names = ["", *names]  # R's write.table gives its row labels no name
+        names = ["", *names]  # as R's write.table leaves it
+        notes.append("The header is one name short, so the first column is read as row labels.")
     lines, chunks = [], [np.empty((0, len(names)), TEXT)]
     checked = (_fitted(row, names, usual) for row in itertools.chain(body, rest))
     while chunk := list(itertools.islice(checked, _CHUNK)):

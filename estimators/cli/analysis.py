@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import os
+import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ import pandas as pd
 from cyclopts import Group, Parameter
 
 from eeq import datasets, reading
-from eeq.errors import DataError, ModelError, check_choice, listing
+from eeq.errors import DataError, ModelError, check_choice, collected_warnings, listing
 from eeq.estimators import common, weighting
 from eeq.estimators.cli import output
 from eeq.estimators.cli.options import command, options_of, summary_line
@@ -118,15 +119,21 @@ def analysis(
         wanted.check(os.path.expanduser(data))
         frame = _load(data, file)
         stack = estimator(**_arguments(estimator, settings, source, frame))
-        with output.working("Fitting"):
-            fit = stack.fit(frame, **fitting)
-            fit = fit.as_known(*wanted.as_known) if wanted.as_known else fit
-        report = _report(fit, wanted)
-        report.notes += frame.attrs.get("notes", ())
-        if extend is not None:
-            extend(fit, wanted.level, report)
-        if source.balance:
-            _add_balance(fit, settings.get("propensity"), report)
+        with collected_warnings() as cautions:
+            with output.working("Fitting"):
+                fit = stack.fit(frame, **fitting)
+                fit = fit.as_known(*wanted.as_known) if wanted.as_known else fit
+            report = _report(fit, wanted)
+            report.notes += frame.attrs.get("notes", ())
+            if extend is not None:
+                extend(fit, wanted.level, report)
+            if source.balance:
+                _add_balance(fit, settings.get("propensity"), report)
+        for text in dict.fromkeys(cautions):
+            if f"Warning: {text}" not in report.notes:
+                report.notes.append(f"Warning: {text}")
+            if not sys.stdout.isatty():  # the notes may go unread
+                output.warn(text)
         _deliver(fit, wanted, report)
 
     data = inspect.Parameter(
@@ -183,7 +190,7 @@ def _report(fit: Fit, wanted: Results) -> Report:
     if wanted.bootstrap is not None:
         source = fit.bootstrap(wanted.bootstrap, seed=wanted.seed)
         table = source.summary(*blocks, level=wanted.level)
-        notes = list(table.attrs["notes"])
+        notes = list(dict.fromkeys([*notes, *table.attrs["notes"]]))
 
     def panel(block: str, ax: Any) -> None:
         from eeq.plots import plot_summary

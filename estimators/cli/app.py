@@ -121,12 +121,9 @@ def _as_typed(message: str, options: Sequence[str]) -> str:
 
 @contextlib.contextmanager
 def _warnings_in_a_line() -> Iterator[None]:
-    def show(message: Any, *_: Any) -> None:
-        print(f"warning: {output.printable(message)}", file=sys.stderr)
-
     with warnings.catch_warnings():
         warnings.simplefilter("default", eeq.EstimationWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = output.warn
         yield
 
 

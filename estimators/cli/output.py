@@ -34,6 +34,11 @@ def say(lines: Iterable[str]) -> None:
         print(printable(line))
 
 
+def warn(message: object, *_: Any, **__: Any) -> None:
+    """Also stands in for `warnings.showwarning`."""
+    print(f"warning: {printable(message)}", file=sys.stderr)
+
+
 @contextlib.contextmanager
 def working(task: str) -> Iterator[None]:
     """Show, on a terminal, what is being done and for how long."""
@@ -58,6 +63,8 @@ def _cell(name: str, value: Any) -> str:
         return printable(value)
     if name == "p" and value < 1e-4:
         return "<0.0001"
+    if name == "p" or name.startswith(("smd_", "ks_")):
+        return f"{value:.4f}"
     # Four decimals, unless they would hide a small number or crowd a large one.
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e4 else f"{value:.4g}"
 

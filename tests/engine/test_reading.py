@@ -51,6 +51,7 @@ SAVED = {
     "thousands commas": CLEAN.replace("15300.5", '"15,300.5"'),
     "declared delimiter": "sep=;\n" + EUROPEAN,
     "title": "Trial 12, final export\n\n" + CLEAN,
+    "comment": "# id, arm, site, weight, cost\n" + CLEAN,
     "padded title": "Trial 12;;;;;\nExported:;2024-01-31;;;;\n;;;;;\n" + EUROPEAN,
     "empty rows": CLEAN.replace("\n3", "\n\n  \n,,,,,\n3") + ",,,,,\n\n",
     "spaces": CLEAN.replace("Malmö", '"Malmö"').replace(",", " , ").replace("drug", "drug\xa0"),
@@ -166,6 +167,10 @@ def test_excel_gets_the_same_care(tmp_path):
         eeq.read(path)
     with pytest.raises(eeq.DataError, match="'cost' holds 'lost' on line 4"):
         eeq.read(path, sheet="draft")
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Read me": ["Exported in May"]}).to_excel(book, index=False)
+        EXPECTED.to_excel(book, sheet_name="data", index=False)
+    assert_frame_equal(eeq.read(path), EXPECTED, check_exact=True)
 
 
 def test_parquet_keeps_its_types_and_its_index(tmp_path):
