@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from eeq.block import Block
-from eeq.equations import Derived
+from eeq.equations import Derived, Intermediate
 from eeq.errors import ModelError
 from eeq.formula import parse
 from eeq.models.follow_up import as_times
 from eeq.models.multinomial import Coded, Propensity
-from eeq.requirements import expect
+from eeq.requirements import expect, require
 from eeq.scope import Context
 
 # The position of the target population's level; None is everyone.
@@ -100,6 +100,27 @@ def expect_moderate(extra: Array, weights: Array, model: str) -> None:
         jnp.round(heaviest / mean),
         jnp.round(100 * share),
     )
+
+
+def standardizing(population: int | None) -> dict[str, Block]:
+    """The block `standardizing`, shaped (levels, n): π*/π_a in the rows of level a, else 0.
+
+    π* is the chance of being in the target population. The balance table reads this block.
+    """
+
+    def ratios(treatment: Coded, propensity: Any, weights: Array) -> Array:
+        chance, own = propensity.probabilities(), treatment.indicators * (weights != 0)[None, :]
+        require(
+            (chance > 0) | (own == 0),
+            "The propensity model gives some row's own treatment a probability of 0. "
+            "Simplify it; or smooth a learner, or give it clip=.",
+        )
+        wanted = 1.0 if population is None else chance[population][None, :]
+        extra = own * wanted / jnp.where(own > 0, chance, 1)
+        expect_moderate(extra, weights, "propensity")
+        return extra
+
+    return {"standardizing": Intermediate(ratios)}
 
 
 def _labels(groups: Sequence[str], times: Sequence[float] | None) -> list[str]:

@@ -217,7 +217,7 @@ def _check_rows(columns: Sequence[Column], grid: Grid, categories: Sequence[str]
     if strays >= max(2, numbers / 2):
         raise DataError(
             f"Line {grid.lines[0]} has words where the other rows have numbers "
-            f"({listing((cells[0] for cells in grid.columns if cells[0]), 4)}), like a row of units or a "
+            f"({listing(filter(None, (cells[0] for cells in grid.columns)), 4)}), like units or a "
             "second header. Delete it, or give header=; or na= for a word that means missing."
         )
     labelled = any(

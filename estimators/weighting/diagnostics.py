@@ -39,7 +39,7 @@ class Weighting:
                 "This fit has no treatment weights. Choose a method that uses propensity=, or "
                 "build the stack with treatment_weights()."
             )
-        treatment = fit["treatment"] if "treatment" in blocks else model.response
+        treatment = getattr(model, "response", None) or fit["treatment"]
         sampling = fit._problem.sampling
         return Weighting(
             fit, model, treatment, np.asarray(treatment.index), sampling.weights[: sampling.rows]

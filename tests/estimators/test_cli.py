@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import eeq
 from eeq import estimators
 from eeq.estimators import standardized_risk, weighting
-from eeq.estimators.cli import app, main, output
+from eeq.estimators.cli import main, output
 from eeq.estimators.cli.options import options_of
 
 LEVELS = {0: "<b>[red]$x^$", 1: "=1+1"}
