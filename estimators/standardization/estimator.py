@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eeq.block import Block, Group
-from eeq.equations import Derived, Intermediate
+from eeq.equations import Derived
 from eeq.errors import DataError, ModelError, check_choice, listing
 from eeq.estimators import common
 from eeq.formula import parse
@@ -36,14 +36,6 @@ class Equations:
     method: str
     population: int | None
     times: tuple[float, ...] | None
-
-    def standardizing(self, treatment: Coded, propensity: Any, weights: Array) -> Array:
-        """Shape (levels, n): π*/π_a in the rows of level a, and 0 in the others."""
-        chance, own = propensity.probabilities(), treatment.indicators
-        wanted = 1.0 if self.population is None else chance[self.population][None, :]
-        extra = own * wanted / jnp.where(own > 0, chance, 1)
-        common.expect_moderate(extra, weights, "propensity")
-        return extra
 
     def risk(
         self,
@@ -152,7 +144,7 @@ def standardized_risk(
     def propensity_model(covariates: Any) -> Block:
         return common.propensity_model(treatment, covariates, reference)
 
-    weighting = {"standardizing": Intermediate(equations.standardizing)} if weighted else {}
+    weighting = common.standardizing(population) if weighted else {}
     return Stack(
         treatment=Levels(treatment, reference),
         **common.working_model("propensity", propensity, method, weighted, propensity_model),
