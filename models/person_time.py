@@ -1,0 +1,198 @@
+"""Person-period rows, checked, and each arm's laid out as a grid of periods by subjects."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from eeq.design import Design
+from eeq.encoding import Encoder
+from eeq.errors import DataError, listing
+from eeq.formula import Formula
+from eeq.frozen import Frozen
+from eeq.models.panel import Lag, Panel, add_lags, find_lags
+from eeq.table import Table, padded_size
+
+
+class Grid(Frozen):
+    """Arrays of shape (periods, subjects). Subjects are sorted, and padded with absent ones."""
+
+    rows: Any  # of the data; where a subject is absent, its last row
+    present: Any
+    event: Any
+    censored: Any
+    periods: Any  # shape (periods,)
+
+    @property
+    def uncensored(self) -> Any:
+        """Who is at risk of the period's event."""
+        return self.present & ~self.censored
+
+    def weights(self, by_row: Array) -> Array:
+        """Each subject's weight."""
+        return jnp.where(self.present[0], by_row[self.rows[0]], 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class PersonTime:
+    """The columns of person-period data. Within a period, censoring precedes the event."""
+
+    id: str
+    period: str
+    event: str
+    censored: str
+    by: str | None = None
+    treatment: str | None = None  # its lags are 0 before the first period
+
+    def panel(self, table: Table) -> Panel:
+        return Panel.of(table, self.id, self.period)
+
+    @property
+    def fills(self) -> dict[str, float]:
+        return {} if self.treatment is None else {self.treatment: 0.0}
+
+    def add_lags(self, table: Table, variables: Iterable[str]) -> None:
+        """Add the columns for those of a formula's variables that are lags."""
+        add_lags(table, " + ".join(filter(as_lag, variables)), self.id, self.period, self.fills)
+
+    def require(self, table: Table, holds: np.ndarray, message: str) -> None:
+        """Refuse rows, naming the first one's subject; `{period}` is its period."""
+        bad = np.flatnonzero(~holds[: table.n])
+        if bad.size:
+            row = bad[self.panel(table).rank[bad].argmin()]
+            ids = table.series(self.id)
+            others = ids.iloc[bad].nunique() - 1
+            more = f" (like {others:,} more)" if others else ""
+            text = message.replace("{period}", f"{table.numeric(self.period)[row]:.12g}")
+            raise DataError(f"Subject {listing([ids.iloc[row]])}{more} {text}")
+
+    def require_constant(self, table: Table, name: str, advice: str) -> None:
+        table.check_present([name])
+        codes = pd.factorize(table.series(name))[0]
+        self.require(
+            table,
+            codes == codes[self.panel(table).previous[: table.n]],
+            f"changes its value of {name!r} in period {{period}}. {advice}",
+        )
+
+    def outcomes(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each real row has the event, and whether it is censored, after every check."""
+        return table.memo(("person time", self), lambda: self._checked(table))
+
+    def _checked(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        censored = _indicator(table, self.censored, np.zeros(table.n, bool))
+        event = _indicator(table, self.event, censored)
+        panel, period = self.panel(table), table.numeric(self.period)
+        table.require(
+            period == np.round(period),
+            f"The period {self.period!r} is {{value}} in {{rows}}. Number the periods 1, 2, ...",
+            self.period,
+        )
+        step, ended = period - period[panel.previous], table.pad(event | censored)
+        for holds, message in [
+            (panel.first | (step != 0), "has several rows for period {period}. Keep one of them."),
+            (
+                ~(event & censored),
+                "has both the event and censoring in period {period}. Censoring comes first and "
+                f"hides the event, so if the event was seen, set {self.censored!r} to 0.",
+            ),
+            (
+                panel.first | ~ended[panel.previous],
+                "has a row for period {period}, after its event or censoring. Remove such rows.",
+            ),
+            (
+                np.where(panel.first, period == period.min(), step == 1),
+                "has a gap: no row for the period before period {period}. Give each subject a row "
+                f"for every period from {period.min():.12g} to its last, as person_periods does.",
+            ),
+        ]:
+            self.require(table, holds, message)
+        if self.by is not None:
+            self.require_constant(table, self.by, "by= is a subject's arm, fixed at the start.")
+        return event, censored
+
+    def arm(self, table: Table, level: Any) -> "Arm":
+        """The subjects with this level of `by`; without `by`, everyone."""
+        return table.memo(("arm", self, level), lambda: self._arm(table, level))
+
+    def _arm(self, table: Table, level: Any) -> "Arm":
+        event, censored = self.outcomes(table)
+        panel = self.panel(table)
+        rows = np.asarray(panel.order[: table.n])
+        if self.by is not None:
+            levels = table.levels(self.by)
+            rows = rows[table.codes(self.by, levels)[rows] == levels.index(level)]
+        starts = np.flatnonzero(panel.first[rows])
+        lengths = np.diff(starts, append=len(rows))
+        padding = (0, padded_size(len(starts)) - len(starts))
+        starts, lengths = np.pad(starts, padding), np.pad(lengths, padding)
+        steps = np.arange(lengths.max())[:, None]
+        cells = starts[None, :] + np.minimum(steps, np.maximum(lengths - 1, 0)[None, :])
+        present, at = steps < lengths[None, :], rows[cells]
+        periods = table.numeric(self.period)[rows[0]] + steps[:, 0]
+        grid = Grid(at, present, event[at] & present, censored[at] & present, periods)
+        return Arm(self, level, table, rows, cells, grid)
+
+
+def _indicator(table: Table, name: str, may_lack: np.ndarray) -> np.ndarray:
+    column = table.series(name)
+    if (hidden := column.isna().to_numpy() & may_lack).any() and table.is_numeric(name):
+        table = Table(column.astype(float).mask(hidden, 0).to_frame(), {})
+    values = table.numeric(name)[: table.n]
+    table.require(
+        (values == 0) | (values == 1),
+        f"Column {name!r} is {{value}} in {{rows}}. Code it 1 in the period where it happens, "
+        "and 0 in the others.",
+        name,
+    )
+    return values == 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Arm:
+    """One arm's rows, on the host."""
+
+    columns: PersonTime
+    level: Any
+    table: Table  # all the data
+    rows: np.ndarray  # the arm's, sorted by subject and period
+    cells: np.ndarray  # the grid, as positions in `rows`
+    grid: Grid
+
+    def values(self, name: str) -> np.ndarray:
+        """A numeric column, on the grid."""
+        return self.table.numeric(name)[self.grid.rows]
+
+    def design(self, formula: Formula) -> Design:
+        """A formula's design with a row for each cell. Its knots and levels are the arm's own."""
+        own = self._own(formula.variables)
+        cells = own.frame[list(formula.variables)].iloc[self.cells.ravel()]
+        if self.columns.period in cells and own.is_numeric(self.columns.period):
+            periods = np.repeat(self.grid.periods, self.cells.shape[1])
+            cells = cells.assign(**{self.columns.period: periods})
+        return Design.build(formula, own).on(Table(cells, {}), {})
+
+    def encoded_names(self, formula: Formula) -> tuple[str, ...]:
+        """A name for each column of a formula's design, whether or not they are collinear."""
+        return Encoder(formula, frozenset(), self._own(formula.variables)).names
+
+    def check_present(self, names: Iterable[str]) -> list[str]:
+        """Check the columns behind a formula's variables, and give their names."""
+        sources = [lag.column if (lag := as_lag(name)) else name for name in names]
+        self.table.check_present(sources)
+        return sources
+
+    def _own(self, names: tuple[str, ...]) -> Table:
+        needed = dict.fromkeys([self.columns.id, self.columns.period, *self.check_present(names)])
+        own = Table(self.table.frame[list(needed)].iloc[self.rows], {})
+        self.columns.add_lags(own, names)
+        return own
+
+
+def as_lag(variable: str) -> Lag | None:
+    """The lag that a formula's variable holds, if it is one."""
+    return find_lags(variable)[1][0] if variable.startswith("lag(") else None
