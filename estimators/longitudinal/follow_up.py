@@ -1,0 +1,123 @@
+"""The block that checks the rows, and says which risks are estimated and what they are called."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from eeq.block import Block
+from eeq.errors import DataError
+from eeq.estimators import common
+from eeq.frozen import Frozen
+from eeq.models.multinomial import Coded
+from eeq.models.person_time import PersonTime
+from eeq.requirements import require
+from eeq.scope import Context
+from eeq.table import Table
+
+
+class Targets(Frozen):
+    """The risks are laid out as (what is compared, arms within it, times)."""
+
+    previous: Array  # each row's predecessor in its subject
+    compared: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    within: tuple[str, ...] = eqx.field(static=True)
+    times: tuple[float, ...] = eqx.field(static=True)
+    notes: tuple[str, ...] = eqx.field(static=True)
+
+    def names(self, *, contrast: bool = False) -> list[str]:
+        groups = [f"{name}={level}" for name, level in self.compared] or [""]
+        if contrast:
+            groups = [f"{group} vs {self.compared[0][1]}" for group in groups[1:]]
+        return [
+            ", ".join(filter(None, [group, arm, f"t={time:.12g}"]))
+            for group in groups
+            for arm in self.within or [""]
+            for time in self.times
+        ]
+
+
+class FollowUp(Block):
+    columns: PersonTime
+    times: tuple[float, ...] | None
+    reference: Any
+    regimes: tuple[str, ...]
+
+    @property
+    def subject(self) -> str:
+        return self.columns.id
+
+    def describe(self) -> str:
+        return f"Rows by {self.columns.id!r} and {self.columns.period!r}"
+
+    def extend(self, table: Table) -> None:
+        self.columns.outcomes(table)
+        self.horizons(table)
+
+    def levels(self, table: Table) -> tuple[Any, ...]:
+        by = self.columns.by
+        return (None,) if by is None else Coded.of(table, by, self.reference).levels
+
+    def horizons(self, table: Table) -> tuple[float, ...]:
+        """The periods asked for; by default, all in which each arm has someone at risk."""
+        grids = [self.columns.arm(table, level).grid for level in self.levels(table)]
+        count = min(grid.uncensored.any(axis=1).sum() for grid in grids)
+        possible = grids[0].periods[:count].tolist()
+        if not possible:
+            raise DataError(
+                "Everyone in an arm is censored in the first period. Check that "
+                f"{self.columns.censored!r} is 1 for censoring."
+            )
+        for time in self.times or ():
+            if time not in possible:
+                raise DataError(
+                    f"times= has {time:.12g}, but risks can be estimated only for the periods "
+                    f"{possible[0]:.12g} to {possible[-1]:.12g}, in which each arm has someone "
+                    f"uncensored. Give values of {self.columns.period!r} among those."
+                )
+        return self.times or tuple(possible)
+
+    def prepare(self, table: Table) -> Targets:
+        columns, times, levels = self.columns, self.horizons(table), self.levels(table)
+        panel, period = columns.panel(table), table.numeric(columns.period)
+        event, censored = columns.outcomes(table)
+        table.require(event.any(), f"Column {columns.event!r} has no events. Check its coding.")
+        columns.require(
+            table,
+            ~panel.last | table.pad(event | censored) | (period >= max(times)),
+            "stops after period {period} with neither the event nor censoring, although a risk "
+            f"at {max(times):.12g} is wanted. Add its next period with {columns.censored!r} = 1, "
+            "or ask for earlier times=.",
+        )
+        notes = []
+        if self.times is None and max(times) < period.max():
+            notes.append(
+                f"Risks end at period {max(times):.12g}: later, an arm has nobody at risk."
+            )
+        arms = () if columns.by is None else tuple((columns.by, level) for level in levels)
+        compared, within = arms, ()
+        if len(self.regimes) > 1:
+            compared = tuple(("regime", name) for name in self.regimes)
+            within = tuple(f"{name}={level}" for name, level in arms)  # type: ignore[assignment]
+        if compared:
+            notes.append("The reference level of {} is {!r}.".format(*compared[0]))
+        return Targets(panel.previous, compared, within, times, tuple(notes))
+
+    def notes(self, arrays: Targets) -> tuple[str, ...]:
+        return arrays.notes
+
+    def fitted(self, params: Any, context: Context) -> Targets:
+        require(
+            jnp.all(context.weights == context.weights[context.arrays.previous]),
+            "The weights change within a subject. Give all of a subject's rows the same weight.",
+        )
+        return context.arrays
+
+
+class Contrast(common.Contrast):
+    """Each arm, or regime, against the first."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__("risk", kind, None)
+        self.fn = self.names = lambda follow_up: follow_up.names(contrast=True)

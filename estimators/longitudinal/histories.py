@@ -1,0 +1,279 @@
+"""Covariate histories drawn from their models, with fixed random numbers, and the hazard on them.
+
+The variance needs the result's derivative in the covariate models. Through a step, such as
+I(L < 0) or a binary draw, the derivative along a path is 0 although the mean's is not. There the
+draws are held fixed, and each carries its likelihood ratio: 1 in value, with the score for its
+derivative. Where all is continuous, the draws move with the parameters, which is less noisy.
+"""
+
+import ast
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+from jaxtyping import Array
+
+from eeq.errors import ModelError, listing
+from eeq.formula import Factor, Formula
+from eeq.frozen import Frozen
+from eeq.models.mixed import FittedMixed, split_random
+from eeq.models.panel import Lag
+from eeq.models.person_time import Arm, PersonTime, as_lag
+from eeq.models.pooled import FittedPooled, is_binary
+from eeq.models.predictor import lagged_formula
+from eeq.requirements import require
+from eeq.table import padded_size
+
+_STEPS = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr, ast.Invert)
+_STEP_FUNCTIONS = {"sign", "floor", "ceil", "where"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Process:
+    """What is simulated. In each period come the covariates, in order, and then the treatment."""
+
+    columns: PersonTime
+    outcome: str
+    covariates: tuple[tuple[str, str], ...]  # each one's name and formula
+    rules: tuple[str, ...]  # for the treatment, one for each regime
+    draws: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        treatment, drawn = self.columns.treatment, [name for name, _ in self.covariates]
+        for position, (name, text) in enumerate(self.covariates):
+            unknown = {*drawn[position:], treatment}
+            if early := [each for each in self._fixed(text).variables if each in unknown]:
+                raise ModelError(
+                    f"The model for {name!r} reads {early[0]!r}, which is not known by then: in a "
+                    "period, covariates are drawn in the order given, and any treatment follows. "
+                    f"Write lag({early[0]}), or change the order."
+                )
+            if name == treatment and split_random(text, self.columns)[1]:
+                raise ModelError(f"The model for the treatment {name!r} takes no random effects.")
+        read = {_source(name) for formula in self.formulas for name in formula.variables}
+        if self.rules and treatment not in read:
+            raise ModelError(
+                f"Setting {treatment!r} would change nothing, as no formula uses it. "
+                "Add it to outcome=."
+            )
+        for rule in self.rules:
+            if treatment in _rule(rule).variables and treatment not in drawn:
+                raise ModelError(
+                    f"The regime {rule!r} reads the value that {treatment!r} would have taken. "
+                    f"Give it a model in covariates=, or write lag({treatment})."
+                )
+
+    def _fixed(self, text: str) -> Formula:
+        return lagged_formula(split_random(text, self.columns)[0])
+
+    @property
+    def formulas(self) -> list[Formula]:
+        return [lagged_formula(self.outcome), *(self._fixed(text) for _, text in self.covariates)]
+
+    @property
+    def factors(self) -> Iterator[Factor]:
+        for formula in self.formulas:
+            yield from (factor for term in (*formula.terms, formula.offsets) for factor in term)
+        yield from map(_rule, self.rules)
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+    @property
+    def lags(self) -> list[Lag]:
+        return [lag for name in self.variables if (lag := as_lag(name))]
+
+    @property
+    def moving(self) -> list[str]:
+        """The columns that are simulated or set."""
+        treatment = [] if self.columns.treatment is None else [self.columns.treatment]
+        return list(dict.fromkeys([*dict(self.covariates), *treatment]))
+
+
+def _rule(text: str) -> Factor:
+    factor = lagged_formula(f"I({text})").terms[-1][0]
+    if not factor.elementwise and not isinstance(factor.tree.args[0], ast.Constant):  # type: ignore[attr-defined]
+        raise ModelError(
+            f"The regime {text!r} must be a number, or arithmetic on columns such as "
+            '"(L < 0) | (lag(A) == 1)". Write &, | and ~ for and, or and not.'
+        )
+    return factor
+
+
+def _source(variable: str) -> str:
+    return lag.column if (lag := as_lag(variable)) else variable
+
+
+def _has_step(factor: Factor) -> bool:
+    return any(
+        isinstance(node, _STEPS)
+        or getattr(node, "attr", getattr(node, "id", "")) in _STEP_FUNCTIONS
+        for node in ast.walk(factor.tree)
+    )
+
+
+class Histories(Frozen):
+    """Some of an arm's subjects, and what was observed of them. Arrays are (periods, subjects)."""
+
+    subjects: Any  # positions in the grid
+    real: Any  # false for padding
+    known: Any  # the cells in which observed values stand, and nothing is drawn
+    observed: dict[str, Any]
+    noise: dict[str, Any]  # by covariate, for one of each pair: (periods, pairs, subjects)
+    process: Process = eqx.field(static=True)
+    binary: frozenset[str] = eqx.field(static=True)
+    pathwise: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(process: Process, arm: Arm, chosen: np.ndarray, known: np.ndarray) -> "Histories":
+        """`chosen` marks subjects, and `known` the cells of as many periods as are wanted."""
+        table, columns, moving = arm.table, arm.columns, process.moving
+        arm.check_present([*process.variables, *moving])
+        for name in process.variables:
+            if as_lag(name) and _source(name) not in moving:
+                raise ModelError(
+                    f"{name} needs a model for {_source(name)!r}. Add it to covariates=."
+                )
+            if _source(name) not in (*moving, columns.period):
+                advice = "This method simulates the covariates: give it a model in covariates=."
+                columns.require_constant(table, name, advice)
+        binary = frozenset(name for name in moving if is_binary(table, name))
+        measured = set(moving) - binary
+        pathwise = True
+        for factor in process.factors:
+            if read := measured.intersection(map(_source, factor.variables)):
+                pathwise = pathwise and not _has_step(factor)
+                if not factor.elementwise:
+                    raise ModelError(
+                        f"{factor.text} cannot be computed on simulated values of {listing(read)}. "
+                        "Write it as arithmetic, as in I(L**2), I(L > 2) or I(np.maximum(L, 2)**3)."
+                    )
+        subjects = np.flatnonzero(chosen)
+        count, size = len(subjects), padded_size(max(len(subjects), 1))
+        subjects = np.pad(subjects, (0, size - count))
+        names = {*moving, *(name for rule in process.rules for name in _rule(rule).variables)}
+        observed = {
+            name: arm.values(name)[: len(known), subjects] for name in names if not as_lag(name)
+        }
+        observed[columns.period] = arm.grid.periods[: len(known), None]
+        position = 0 if columns.by is None else table.levels(columns.by).index(arm.level)
+        noise = {}
+        for index, (name, _) in enumerate(process.covariates):
+            random = np.random.default_rng([process.seed, position, index])
+            draw = random.random if name in binary else random.standard_normal
+            noise[name] = draw((len(known), process.draws // 2, size), dtype=np.float32)
+        real = np.arange(size) < count
+        known = known[:, subjects] | ~real[None, :]
+        return Histories(subjects, real, known, observed, noise, process, binary, pathwise)
+
+    def total(
+        self,
+        outcome: FittedPooled,
+        models: Mapping[str, Any],
+        weights: Array,
+        *,
+        survive: bool,
+        rule: str | None = None,
+    ) -> Array:
+        """Σ weights × hazard, shape (periods, antithetic pairs of draws). `weights` is on the grid.
+
+        With `survive`, each hazard is multiplied by the chance of reaching its period.
+        """
+        process, treatment = self.process, self.process.columns.treatment
+        pairs = process.draws // 2 if models else 1
+        shape = (2 * pairs, len(self.subjects))
+
+        @jax.checkpoint
+        def step(state: dict[str, Any], each: Any) -> tuple[dict[str, Any], Any]:
+            t, known, observed, noise, weights = each
+            values = {name: row[None, :] for name, row in observed.items()}
+            for lag in process.lags:
+                values[lag.name] = self._lagged(lag, t, state["past"][lag.column])
+            effects, score = dict(state["effects"]), state["score"]
+            for name, model in models.items():
+                mean = model.at(t, self.subjects, values)
+                if name in effects:
+                    mean = mean + model.expected(t, effects[name])
+                drawn, log_density = self._draw(name, model, t, mean, noise[name].astype(float))
+                values[name] = jnp.where(known[None, :], values[name], drawn)
+                score += jnp.where(known[None, :], 0, log_density - stop_gradient(log_density))
+                if name in effects:
+                    effects[name] = model.updated(t, effects[name], values[name] - mean)
+            valid = jnp.asarray(True)
+            if rule is not None and treatment is not None:
+                values[treatment] = dose = jnp.broadcast_to(
+                    _rule(rule).evaluate(values, jnp), shape
+                )
+                valid = jnp.all((dose == 0) | (dose == 1)) | (treatment not in self.binary)
+            hazard = outcome.at(t, self.subjects, values)
+            # The score is 0 in value, so 1 + score is the likelihood ratio to first order.
+            sums = ((1 + score) * state["alive"] * hazard) @ weights
+            past = {
+                name: (jnp.broadcast_to(values[name], shape), *earlier[:-1])
+                for name, earlier in state["past"].items()
+            }
+            alive = state["alive"] * (1 - hazard) if survive else state["alive"]
+            state = {"past": past, "effects": effects, "score": score, "alive": alive}
+            return state, (sums.reshape(2, pairs).mean(axis=0), valid)
+
+        weights = weights[: len(self.known), self.subjects] * self.real[None, :]
+        periods = (jnp.arange(len(self.known)), self.known, self.observed, self.noise, weights)
+        sums, valid = jax.lax.scan(step, self._start(models, shape), periods)[1]
+        require(
+            valid,
+            f"The regime {rule!r} gives values other than 0 and 1, which are all that "
+            f"{treatment!r} takes in the data. Correct the rule.",
+            error=ModelError,
+        )
+        require(
+            jnp.isfinite(sums),
+            "A term is undefined at a simulated covariate, as log(L) is where L is drawn below 0. "
+            "Make the transformed covariate a column, and model that.",
+        )
+        return sums
+
+    def _start(self, models: Mapping[str, Any], shape: tuple[int, int]) -> dict[str, Any]:
+        past = {}
+        for lag in sorted(self.process.lags, key=lambda lag: lag.steps):
+            first = jnp.broadcast_to(self.observed[lag.column][:1], shape)
+            past[lag.column] = (first,) * lag.steps
+        effects = {
+            name: jnp.zeros((len(model.root), *shape))
+            for name, model in models.items()
+            if isinstance(model, FittedMixed)
+        }
+        return {
+            "past": past,
+            "effects": effects,
+            "score": jnp.zeros(shape),
+            "alive": jnp.ones(shape),
+        }
+
+    def _lagged(self, lag: Lag, t: Array, past: tuple[Array, ...]) -> Array:
+        fill = self.process.columns.fills.get(lag.column) if lag.fill is None else lag.fill
+        value = past[lag.steps - 1]
+        return value if fill is None else jnp.where(t < lag.steps, fill, value)
+
+    def _draw(
+        self, name: str, model: Any, t: Array, mean: Array, noise: Array
+    ) -> tuple[Array, Array]:
+        """Antithetic draws, and the log density of those that are held fixed."""
+        if name in self.binary:
+            drawn = jnp.concatenate([noise, 1 - noise - 2.0**-24]) < mean  # both are in [0, 1)
+            return drawn.astype(float), jnp.log(jnp.where(drawn, mean, 1 - mean))
+        sd = model.sd[t] if isinstance(model, FittedMixed) else model.sd
+        drawn = mean + sd * jnp.concatenate([noise, -noise])
+        if self.pathwise:
+            return drawn, jnp.zeros_like(drawn)
+        # A covariate that its model predicts exactly, such as age, has no density.
+        random = sd > 1e-9 * jnp.abs(self.observed[name]).max()
+        fixed, sd = stop_gradient(drawn), jnp.where(random, sd, 1)
+        log_density = -(((fixed - mean) / sd) ** 2) / 2 - jnp.log(sd)
+        return jnp.where(random, fixed, drawn), jnp.where(random, log_density, 0)
