@@ -26,6 +26,8 @@ CENSORED = 0
 MOST_CAUSES = 30
 # Baselines are held as times × strata; this many numbers take 0.5 GB.
 MOST_STEPS = 1 << 26
+# Ties that shrink censoring weights by this share earn a remark in the summary.
+NOTABLE_OVERLAP = 0.01
 
 _STRATA = r"\bstrata\((?:`[^`]*`|[^()`])*\)"
 
@@ -97,6 +99,7 @@ class Grid(Frozen):
     count: Array
     slot: Array  # by row, its place in `times`; past their end if its exit is not among them
     follow_up: FollowUp
+    overlap: Array  # about the share by which ties of events and censorings overstate G
 
 
 class Timeline(Block):
@@ -127,7 +130,18 @@ class Timeline(Block):
             times = np.full(min(max(1 << len(found).bit_length(), 1024), table.size), np.inf)
             times[: len(found)] = found
         slot = xp.where(counted, xp.searchsorted(times, time), len(times)).astype(np.int32)
-        return Grid(times, xp.asarray(xp.isfinite(times).sum()), slot, follow_up)
+        overlap = 0.0 if table.traced else _overlap(slot[: table.n], code[: table.n], len(times))
+        count = xp.isfinite(times).sum()
+        return Grid(times, xp.asarray(count), slot, follow_up, xp.asarray(overlap))
+
+    def notes(self, arrays: Grid) -> tuple[str, ...]:
+        if arrays.overlap < NOTABLE_OVERLAP:
+            return ()
+        return (
+            "Events and censorings often share a time, and stay in each other's risk sets, so "
+            f"censoring weights are up to about {float(arrays.overlap):.0%} too small. To put "
+            "events first, add a small amount to the times of censored rows.",
+        )
 
     def _check_codes(self, table: Table, code: Array) -> None:
         found = causes_in(table, self.event)
@@ -153,6 +167,14 @@ class Timeline(Block):
                 "subtract 1. If these are two causes, say so with outcome={1: ..., 2: ...}.",
             )
         return context.arrays
+
+
+def _overlap(slot: Any, code: Any, size: int) -> float:
+    """The sum over times of the crude hazard of censoring times that of an event."""
+    exits = np.bincount(slot, minlength=size + 1)
+    censored = np.bincount(slot, code == CENSORED, size + 1)
+    at_risk = np.maximum(np.cumsum(exits[::-1])[::-1], 1).astype(float)
+    return float(np.sum((censored * (exits - censored) / at_risk**2)[:size]))
 
 
 class Hazard(NamedTuple):

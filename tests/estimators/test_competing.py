@@ -94,6 +94,22 @@ def test_a_curve_starts_at_zero_and_time_lost_is_its_area(cohort):
     assert_allclose([line.get_ydata() for line in drawn.lines], fit["risk"])
 
 
+def test_with_events_before_censoring_the_weights_give_aalen_johansen(cohort):
+    stack = build(method="iptw-ipcw", propensity="1", censoring="strata(z)", product_limit=True)
+    expected = []
+    for _, arm in cohort.groupby("z"):
+        hazards = [
+            arm.cause[arm.time == t].value_counts() / sum(arm.time >= t) for t in range(1, 7)
+        ]
+        hazards = pd.DataFrame(hazards).fillna(0)[[1, 2]].to_numpy()
+        expected.append(np.cumprod([1, *(1 - hazards.sum(axis=1))])[:-1] @ hazards[:, 0])
+    tied = stack.fit(cohort)
+    assert (tied["risk"][:, 0] < expected).all() and "put events first" in str(tied)
+    apart = stack.fit(cohort.assign(time=cohort.time + 0.01 * (cohort.cause == 0)))
+    assert_allclose(apart["risk"][:, 0], expected)
+    assert "put events first" not in str(apart)
+
+
 def test_order_units_and_frequencies_change_nothing(stack, cohort):
     data = cohort.iloc[:228].assign(f=np.where(np.arange(228) < 12, 2, 1))
     copied = pd.concat([data, data.iloc[:12]]).sample(frac=1, random_state=0)
