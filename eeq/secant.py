@@ -5,6 +5,7 @@ distance of order n^(-1/2) estimates the slope of that mean (Robins et al. 1992,
 The distance here is 1.96 standard errors, which has that order and is free of units.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eeq.backend import HOST, Backend
+from eeq.backend import Backend
+from eeq.block import Sum
+from eeq.bracketing import bracket, limit_of, no_root
+from eeq.compilation import Kernel
 from eeq.errors import in_block
 from eeq.inspection import WEIGHTS
 from eeq.newton import Status
-from eeq.requirements import all_passed, checked, report
+from eeq.requirements import Check, all_passed, checked, report
 from eeq.scope import Gate, Point
-from eeq.systems import Solved, Spread, System, Unsolved
+from eeq.systems import Explicit, Root, Solved, Spread, System, Unsolved
 
 REACH = 1.96
 
@@ -34,22 +38,9 @@ class Found(NamedTuple):
 class Search:
     """A derivative-free search for the root of one system."""
 
-    def __init__(self, run: Backend, system: System, point: Point) -> None:
+    def __init__(self, run: Backend, system: "Secant", point: Point) -> None:
         self.backend, self.xp, self.system, self.point = run, run.xp, system, point
-
-        def values(point: Point) -> Any:
-            (u, _), checks = checked(system.equations, point)
-            return u, checks
-
-        def meat(point: Point) -> Array:
-            def total(weights: Array) -> Array:
-                return values(point._replace(weights=weights))[0].total
-
-            weights = point.weights[None, :]
-            scores = jnp.where(weights != 0, jax.jacrev(total)(point.weights), 0) * weights
-            return scores @ scores.T
-
-        self.values, self.meat = system.kernel(values), system.kernel(meat)
+        self.values, self.meat = system.values, system.meat
 
     def residual(self, x: Any) -> Any:
         return self.backend.call(self.values, self.system.at(self.point, x))[0].total
@@ -109,34 +100,20 @@ class Search:
             u = self.residual(x)[0]
             return xp.where(xp.abs(u) <= zero, 0, xp.sign(u))
 
-        def widen(state: Any) -> Any:
-            width = state[0]
-            left, right = sign(start - width), sign(start + width)
-            opposite = xp.where(here == 0, left * right < 0, (left == -here) | (right == -here))
-            low = xp.where((here != 0) & (right == -here), start, start - width)
-            high = xp.where((here != 0) & (right != -here), start, start + width)
-            return (
-                2 * width,
-                opposite,
-                xp.where((here != 0) & (right == -here), here, left),
-                low,
-                high,
-            )
+        bracketed, below, low, high = bracket(self.backend, sign, start, limit_of(self.system))
 
-        here = sign(start)
-        state = (0.05 + 0.01 * xp.abs(start), xp.asarray(False), here, start, start)
-        _, bracketed, below, low, high = self._repeat(70, widen, state, lambda state: ~state[1])
-
-        def edge(goes_left: Callable[[Any], Any]) -> Any:
+        def edge(goes_left: Callable[[Any], Any], ends: Any, wanted: Any) -> Any:
             def halve(ends: Any) -> Any:
                 middle = (ends[0] + ends[1]) / 2
                 left = goes_left(sign(middle))
                 return xp.where(left, ends[0], middle), xp.where(left, middle, ends[1])
 
-            return self._repeat(64, halve, (low, high), lambda ends: bracketed)
+            return self._repeat(64, halve, ends, lambda ends: wanted)
 
         # Where the residual is 0 on an interval, as for a median of even n, take its middle.
-        (before, lower), (upper, after) = edge(lambda s: s != below), edge(lambda s: s == -below)
+        before, lower = edge(lambda s: s != below, (low, high), bracketed)
+        flat = bracketed & (sign(lower) == 0)
+        upper, after = edge(lambda s: s == -below, (before, xp.where(flat, high, lower)), flat)
         x = xp.where(upper > lower, (lower + upper) / 2, after)
         whitener = self._whitener(x)
         direction, moved, excess = self._stretch(x, high - low, whitener, REACH, 14)
@@ -202,65 +179,102 @@ class Search:
         return Found(x, slope, distance < xp.maximum(0.25, 2 * len(x) / xp.sqrt(rows)), excess < 2)
 
 
-class Secant(System):
-    """Its bread is a secant in its own parameters, and in any others that it jumps in."""
+class Across(System):
+    """Its bread is a secant in each parameter, of other systems, that its equations jump in."""
+
+    def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
+        solved = super().solve(run, point, start, spread)
+        return self.with_secants(run, point, solved, spread)
+
+    def with_secants(self, run: Backend, point: Point, solved: Solved, spread: Spread) -> Solved:
+        point, own = self.at(point, solved.theta), [node.name for node in self.members]
+
+        def slope(name: str) -> Any:
+            def change(shift: Any) -> Any:
+                ends = [point.theta | {name: point.theta[name] + each} for each in (shift, -shift)]
+                above, below = (run.call(self.values, point._replace(theta=t))[0] for t in ends)
+                return above.total - below.total
+
+            steps = REACH * spread(name)
+            changes = run.map(change, run.xp.diag(steps))
+            return changes.T / run.xp.where(steps > 0, 2 * steps, 1)[None, :]
+
+        others = [name for name in self.jumps if name not in own and name != WEIGHTS]
+        return solved._replace(info={name: slope(name) for name in others})
+
+    @functools.cached_property
+    def values(self) -> Kernel:
+        return self.kernel(self._values)
+
+    def _values(self, point: Point) -> tuple[Sum, list[Check]]:
+        (u, _), checks = checked(self.equations, point)
+        return u, checks
+
+    def pull(self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any) -> Any:
+        upstream, weights = super().pull(run, point, solved, gates, rows)
+        order = list(self.scope.nodes)
+        for name, slope in solved.info.items():
+            upstream[name] = rows @ (slope * gates[order.index(name), Gate.VALUE])
+        return upstream, weights
+
+
+class RootAcross(Across, Root):
+    """Equations that are smooth in their own parameters, but jump in others'."""
+
+
+class ExplicitAcross(Across, Explicit):
+    """A closed form that jumps in the parameters that it reads, as a Monte Carlo average does."""
+
+
+class Secant(Across):
+    """Its bread is a secant in its own parameters too."""
 
     rank = 2
 
     def warm(self, point: Point) -> list[Any]:
-        search = Search(HOST, self, point)
-        return [search.values.start(point), search.meat.start(point), *super().warm(point)]
+        return [self.values.start(point), self.meat.start(point), *super().warm(point)]
+
+    @functools.cached_property
+    def meat(self) -> Kernel:
+        return self.kernel(self._meat)
+
+    def _meat(self, point: Point) -> Array:
+        def total(weights: Array) -> Array:
+            return self._values(point._replace(weights=weights))[0].total
+
+        weights = point.weights[None, :]
+        scores = jnp.where(weights != 0, jax.jacrev(total)(point.weights), 0) * weights
+        return scores @ scores.T
 
     def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
-        search = Search(run, self, point)
-        found = search.run(start)
-        point = self.at(point, found.x)
-        checks = run.call(search.values, point)[1]
+        found = Search(run, self, point).run(start)
+        checks = run.call(self.values, self.at(point, found.x))[1]
         if not run.traced:
             report(checks, quiet=True)
             self._raise_unless(found)
-        own = [node.name for node in self.members]
-        others = [name for name in self.jumps if name not in own and name != WEIGHTS]
-        slopes = {name: self._across(search, point, name, REACH * spread(name)) for name in others}
         good = found.at_root & found.resolved & all_passed(checks)
         status = run.xp.where(good, int(Status.CONVERGED), int(Status.STALLED))
-        return Solved(found.x, found.slope, status, () if run.traced else checks, slopes)
-
-    def _across(self, search: Search, point: Point, name: str, steps: Any) -> Any:
-        run, xp = search.backend, search.xp
-
-        def residual(shift: Any) -> Any:
-            moved = point._replace(theta=point.theta | {name: point.theta[name] + shift})
-            return run.call(search.values, moved)[0].total
-
-        changes = run.map(lambda shift: residual(shift) - residual(-shift), xp.diag(steps))
-        return changes.T / xp.where(steps > 0, 2 * steps, 1)[None, :]
+        solved = Solved(found.x, found.slope, status, () if run.traced else checks)
+        return self.with_secants(run, point, solved, spread)
 
     def _raise_unless(self, found: Found) -> None:
-        everything = np.ones(self.size)
         with in_block(self.name):
             if not found.at_root:
-                raise Unsolved(
-                    "No root was found for {terms}. Check that the equation changes sign, that no "
-                    "covariate duplicates another, and give an `init` nearer to the root.",
-                    everything,
-                )
+                raise no_root(self)
             if not found.resolved:
                 raise Unsolved(
                     "The equation for {terms} has no slope at its root, so there is no standard "
                     "error: its steps are too few or too large, as for a quantile of few rows or "
                     "of heavily tied values. Use more data, or a smooth equation.",
-                    everything,
+                    np.ones(self.size),
                 )
 
     def pull(self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any) -> Any:
         upstream, weights = super().pull(run, point, solved, gates, rows)
-        order, own = list(self.scope.nodes), self.split(solved.jacobian)
-        for name, slope in (solved.info | own).items():
-            factor = gates[order.index(name), Gate.VALUE]
-            if name in own:
-                # A member's own equations do not pass through its gate.
-                factor = np.where([node.name == name for node in self.members], 1, factor)
-                factor = np.repeat(factor, [node.size for node in self.members])[:, None]
-            upstream[name] = rows @ (slope * factor)
+        order, sizes = list(self.scope.nodes), [node.size for node in self.members]
+        for name, slope in self.split(solved.jacobian).items():
+            # A member's own equations do not pass through its gate.
+            own = np.repeat([node.name == name for node in self.members], sizes)
+            factor = np.where(own, 1, gates[order.index(name), Gate.VALUE])
+            upstream[name] = rows @ (slope * factor[:, None])
         return upstream, weights

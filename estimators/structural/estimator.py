@@ -1,0 +1,230 @@
+"""G-estimation of a structural nested failure time model.
+
+    H(ψ) = ∫ exp(ψ'm(t) A(t)) dt         the lifetime without treatment (eq. 7, 10, A2.21)
+    X(ψ) = min(H(ψ), C(ψ))               censored where no treatment could matter (eq. 13, A2.12)
+    U(ψ) = Σ (A - expected A) m g(X(ψ))  the score for g(X(ψ)) in the treatment model (eq. 8)
+
+With no unmeasured confounding, treatment does not depend on X(ψ) at the true ψ, so U has mean 0.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq import score_test
+from eeq.block import Block, Sum, check_function
+from eeq.equations import Intermediate, weighted_sum
+from eeq.errors import ModelError, check_choice
+from eeq.estimators import common
+from eeq.estimators.structural import histories
+from eeq.estimators.structural import treatment as tr
+from eeq.estimators.structural.effects import FailureTimeScore, effects
+from eeq.estimators.structural.histories import Columns, End, Histories, History, Untreated
+from eeq.inspection import trusted
+from eeq.models.cox import Cox, FittedCox
+from eeq.models.follow_up import Strata
+from eeq.models.panel import find_lags
+from eeq.scope import Context
+from eeq.stack import Stack
+from eeq.table import Table
+
+TESTED: dict[str, Callable[..., Array]] = {
+    "time": lambda time: time,
+    "log": lambda time: jnp.log(time),
+    "event": lambda event: event,
+}
+
+
+class Score(FailureTimeScore):
+    """The g-test's score. Its readers get ψ."""
+
+    rows: Histories
+    tested: Callable[..., Any]
+    blip: Callable[..., Any] | None
+    is_smooth: bool
+
+    @property
+    def smooth(self) -> bool:
+        return self.is_smooth
+
+    @property
+    def subject(self) -> str:
+        return self.rows.subject
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        weighting = () if self.rows.censoring is None else ("completion",)
+        return ("history", "propensity", "residuals", *weighting)
+
+    @property
+    def functions(self) -> tuple[Callable[..., Any], ...]:
+        tested = _given(self.tested, time=None, event=None)
+        return (tested,) if self.blip is None else (tested, self.blip)
+
+    def describe(self) -> str:
+        return "The score of the g-test"
+
+    def prepare(self, table: Table) -> tr.Parameters:
+        found = tr.Parameters.of(self.rows.treatments, self.rows.prepare(table).exposures)
+        return found if self.blip is None else found.replace(basis=np.eye(len(found.names)))
+
+    def untreated(self, params: Array, context: Context) -> Untreated:
+        return histories.untreated(context, self.fitted(params, context), self.blip)
+
+    def terms(self, params: Array, context: Context) -> list[Array]:
+        """For each treatment, the terms that are added to its model, shaped (n, k)."""
+        psi, (time, event, _) = self.fitted(params, context), self.untreated(params, context)
+        tested = jnp.asarray(context.call(_given(self.tested, time=time, event=event), psi), float)
+        exposures, rows = context.read("history").exposures, len(time)
+        if tested.shape == (rows,):
+            terms = [tested[:, None] * each.modifiers for each in exposures]
+        elif tested.shape == (rows, params.size):
+            terms = tr.split(tested, exposures)
+        else:
+            raise ModelError(
+                f"tested= gives shape {context.show(tested.shape)}. Give one value for each row, "
+                f"or a column for each of the {params.size} parameters."
+            )
+        if self.rows.censoring is None:
+            return terms
+        return [context.read("completion")[:, None] * each for each in terms]
+
+    def score(self, params: Array, context: Context) -> Sum:
+        pairs = zip(context.read("residuals"), self.terms(params, context), strict=True)
+        scores = [residual[:, None] * terms for residual, terms in pairs]
+        return weighted_sum(jnp.concatenate(scores, axis=1), context.weights)
+
+    @property
+    def has_model_variance(self) -> bool:
+        first, *others = self.rows.treatments
+        return first.model != "linear" and not others and self.rows.censoring is None
+
+    def model_variance(self, context: Context) -> Callable[[Any], Array]:
+        """The information for the added terms (section A2.5)."""
+        fitted, weights = context.read("propensity"), context.weights
+        loss = tr.likelihood(fitted, context.read("history").exposures[0], weights)[0]
+        information = score_test.added_information(loss, fitted.theta, len(weights))
+        return lambda params: information(self.terms(params, context)[0])
+
+
+def _given(fn: Callable[..., Any], **values: Any) -> Callable[..., Any]:
+    """`fn`, with those of `values` that it names."""
+    named = inspect.signature(fn).parameters
+    return functools.partial(fn, **{k: v for k, v in values.items() if k in named})
+
+
+def completion(history: History, censoring: FittedCox, data: Any, weights: Array) -> Array:
+    """τ/K(X) of section A2.11: 0 for a drop-out, and else 1 over the chance of not being one."""
+    with trusted():
+        sets = censoring.sets
+        hazard = sets.accumulate(censoring.increments())
+        entry, exit = (
+            sets.read(hazard, sets.locate(data[name]))
+            for name in (histories.LOST_ENTRY, histories.LOST_TIME)
+        )
+        counted = ~history.lost & (weights > 0)
+        exposure = jnp.where(counted, exit - entry, 0) * censoring.relative_hazard()
+        extra = counted * jnp.exp(history.total(exposure))
+        common.expect_moderate(extra * history.first, weights, "censoring")
+    return extra
+
+
+def g_estimation(
+    *,
+    id: str,
+    start: str,
+    stop: str,
+    event: str,
+    treatment: str | Sequence[str],
+    end_of_follow_up: End,
+    propensity: tr.ByTreatment,
+    model: tr.ByTreatment = "cox",
+    modifiers: tr.ByTreatment = "1",
+    strata: Strata = None,
+    ties: str = "efron",
+    tested: str | Callable[..., Any] = "time",
+    artificial_censoring: str = "baseline",
+    censoring: str | None = None,
+    instrument: tr.ByTreatment | None = None,
+    blip: Callable[..., Any] | None = None,
+    smooth: bool = True,
+    weibull: bool = False,
+) -> Stack:
+    """G-estimation of a structural nested failure time model (Robins et al. 1992).
+
+    Treatment uses up the untreated lifetime at the rate exp(ψ), so ψ < 0 is a benefit.
+
+    Args:
+        id: The column that identifies a subject.
+        start: With `stop`, the row's interval (start, stop]. A subject's rows run on from time 0.
+            Covariates are those known at `start`, before the row's treatment.
+        stop: The end of the row's interval.
+        event: The column with 1 in the row that ends in the event.
+        treatment: The column with the row's treatment: 0 or 1, or a dose. With a list of them,
+            `propensity`, `model`, `modifiers` and `instrument` may be dictionaries by treatment.
+        end_of_follow_up: The time at which follow-up was due to end, also for those who died: a
+            column or a number. None if there is no such time.
+        propensity: Covariates of the treatment model. They may include `lag(L)`.
+        model: "cox" or "logistic" for starting a treatment that never stops; "intermittent", a
+            pooled logistic model for one that can stop and restart; "linear" for a dose.
+        modifiers: Terms that the effect varies with. Under a model for starting they keep their
+            values from the start of treatment.
+        strata: Columns, which may vary in time, whose levels have their own Cox baseline.
+        ties: "efron" or "breslow", for the Cox model.
+        tested: What is added to the treatment model: "time" for X(ψ), "log" for its logarithm,
+            "event" for Δ(ψ), or a function of any of `time`, `event`, `psi` and `data`.
+        artificial_censoring: "baseline" (eq. 13), or "history" (eq. A2.12), which uses the
+            treatment so far to censor less.
+        censoring: Covariates of a Cox model for drop-out or a competing event, that is, for
+            censoring before the end of follow-up. The rest are then weighted.
+        instrument: The column of assigned treatment, to be modelled and tested in place of the
+            treatment that was taken.
+        blip: A function of `psi` and `data` that gives the log of each row's rate, in place of
+            ψ'(treatment × modifiers). ψ still has an element for each term of `modifiers`.
+        smooth: False if your own `tested` or `blip` jumps as ψ moves.
+        weibull: Whether to fit a Weibull law to the untreated times, for the causal rate ratio.
+
+    Returns:
+        A stack whose targets are `psi`; without modifiers, `life_expectancy`, the relative change
+        exp(-ψ) - 1; and with `weibull=True`, `rate_ratio`.
+    """
+    chosen = tr.treatments(
+        treatment, (stop, event), model=model, propensity=propensity, modifiers=modifiers,
+        instrument=instrument,
+    )  # fmt: skip
+    check_choice("artificial_censoring", artificial_censoring, ("baseline", "history"))
+    check_choice("smooth", smooth, (True, False))
+    histories.check_end(end_of_follow_up)
+    if (strata, ties) != (None, "efron") and all(each.model != "cox" for each in chosen):
+        raise ModelError('strata= and ties= need model="cox". Put the strata in propensity=.')
+    if not callable(tested):
+        check_choice("tested", tested, TESTED)
+        tested = TESTED[tested]
+    if blip is not None:
+        check_function("blip=", blip)
+        if not {"psi"} <= inspect.signature(blip).parameters.keys() <= {"psi", "data"}:
+            raise ModelError("blip= must be a function of `psi` and `data`, and of nothing else.")
+    columns = Columns(id, start, stop, event, end_of_follow_up)
+    rows = Histories(columns, chosen, censoring, artificial_censoring == "history")
+    weighting: dict[str, Block] = {}
+    if censoring is not None:
+        weighting["censoring"] = Cox(
+            find_lags(censoring)[0], entry=histories.LOST_ENTRY, time=histories.LOST_TIME,
+            event=histories.LOST, baseline="product-limit",
+        )  # fmt: skip
+        weighting["completion"] = Intermediate(completion)
+    smooth = smooth and "event" not in inspect.signature(tested).parameters
+    simple = blip is None and not any(tr.variables(each.modifiers) for each in chosen)
+    names = [each.name for each in chosen] if simple else None
+    return Stack(
+        history=rows,
+        **tr.models(chosen, strata=strata, ties=ties),
+        **weighting,
+        psi=Score(rows, tested, blip, smooth),
+        **effects(names, weibull, time=stop, weighted=censoring is not None),
+    )

@@ -1,0 +1,238 @@
+"""A structural nested mean model, for an outcome that is measured in every period (A2.16).
+
+    γ(m, k) = A(m) ψ(k - m)' modifiers(m)   the effect of period m's treatment on outcome k ≥ m
+    H(k) = Y(k) - Σ γ(m, k)                 over m ≤ k: the outcome without treatment, in the mean
+    U(ψ) = Σ (A(m) - expected A(m)) modifiers(m) (H(k) - its period's mean)
+
+There is an equation for each delay k - m; the last averages over all the delays that share its ψ.
+"""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.block import Block, Sum
+from eeq.equations import Derived, Intermediate, weighted_sum
+from eeq.errors import DataError, ModelError
+from eeq.estimators import common
+from eeq.estimators.structural import treatment as tr
+from eeq.estimators.structural.effects import Structural
+from eeq.frozen import Frozen
+from eeq.models.glm import FittedGLM, Logistic
+from eeq.models.panel import Panel, find_lags
+from eeq.scope import Context
+from eeq.stack import Stack
+from eeq.systems import Root, System
+from eeq.table import Table
+
+STAYS = "stays in the study"
+
+
+class Course(Frozen):
+    """Arrays by row."""
+
+    panel: Panel
+    tail: Array  # the subject's last row
+    period: Array  # counted from 0
+    outcome: Array
+    exposures: tuple[tr.Exposure, ...]
+    periods: tuple[Any, ...] = eqx.field(static=True)
+    delays: int = eqx.field(static=True)
+
+    @property
+    def may_leave(self) -> Array:
+        return self.period < len(self.periods) - 1
+
+    def shifted(self, values: Array, by: int) -> Array:
+        """Each row's value from `by` periods later, and 0 where the subject has no such row."""
+        there = (self.period + by >= 0) & (self.period + by <= self.period[self.tail])
+        return jnp.where(there, jnp.roll(values[self.panel.order], -by)[self.panel.rank], 0)
+
+    def untreated(self, psi: Array) -> Array:
+        """H(ψ)."""
+        acting = [each.dose[:, None] * each.modifiers for each in self.exposures]
+        *passing, lasting = psi.reshape(self.delays + 1, -1) @ jnp.concatenate(acting, axis=1).T
+        blips = [*passing, self.panel.cumulative(lasting)]
+        return self.outcome - sum(self.shifted(blip, -delay) for delay, blip in enumerate(blips))
+
+    def means(self, values: Array, weights: Array) -> Array:
+        """By period."""
+        sums = jnp.column_stack([weights * values, weights])
+        total, count = jax.ops.segment_sum(sums, self.period, len(self.periods)).T
+        return total / count
+
+
+class Courses(Block):
+    """Checks the rows, and gives its readers a `Course`."""
+
+    id: str
+    period: str
+    outcome: str
+    treatments: tuple[tr.Treatment, ...]
+    censoring: str | None
+    delays: int
+
+    @property
+    def subject(self) -> str:
+        return self.id
+
+    def describe(self) -> str:
+        return f"The periods {self.period!r} of each {self.id!r}"
+
+    def extend(self, table: Table) -> None:
+        formulas = [text for each in self.treatments for text in (each.propensity, each.modifiers)]
+        tr.add_columns(
+            table, [*formulas, self.censoring or "1"], self.id, self.period, self.treatments
+        )
+        table.add(STAYS, 1.0 - Panel.of(table, self.id, self.period).last[: table.n])
+
+    def prepare(self, table: Table) -> Course:
+        return table.memo(("course", id(self)), lambda: self._read(table))
+
+    def _read(self, table: Table) -> Course:
+        panel, periods = Panel.of(table, self.id, self.period), table.levels(self.period)
+        period, n = table.codes(self.period, periods), table.n
+        if self.delays >= len(periods):
+            raise DataError(f"delays={self.delays} must be less than the {len(periods)} periods.")
+        table.require(
+            (period == table.xp.where(panel.first, 0, period[panel.previous] + 1))[:n],
+            "Subject {value} skips or repeats a period, at {rows}. Give each subject one row for "
+            "each period, from the first.",
+            self.id,
+        )
+        complete = (~panel.last | (period == len(periods) - 1))[:n]
+        if self.censoring is None:
+            table.require(
+                complete,
+                "Subject {value} leaves before the last period, after {rows}. Give censoring=, "
+                'the covariates of a model for staying ("1" if it is unrelated to them).',
+                self.id,
+            )
+        else:
+            table.require(~complete.all(), "Nobody leaves before the end. Leave out censoring=.")
+        exposures = tuple(tr.Exposure.of(table, each, panel, self.id) for each in self.treatments)
+        tail, outcome = tr.latest(panel, panel.last, reverse=True), table.numeric(self.outcome)
+        return Course(panel, tail, period, outcome, exposures, periods, self.delays)
+
+    def fitted(self, params: None, context: Context) -> Course:
+        return context.arrays
+
+
+def completion(history: Course, weights: Array, censoring: FittedGLM | None = None) -> Array:
+    """1 over the chance of having stayed until the row's period."""
+    if censoring is None:
+        return jnp.ones_like(weights)
+    log_chance = jax.nn.log_sigmoid(censoring.linear_predictor())
+    extra = jnp.exp(log_chance - history.panel.cumulative(log_chance))
+    common.expect_moderate(extra * ~history.may_leave, weights, "censoring")
+    return extra
+
+
+class MeanScore(Structural):
+    rows: Courses
+
+    limit: ClassVar[float] = np.inf
+
+    @property
+    def system(self) -> type[System]:
+        return Root
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("history", "residuals", "completion")
+
+    def describe(self) -> str:
+        return "The score of the g-test"
+
+    def review(self, fit: Any, name: str) -> Sequence[str]:
+        """A linear equation has one root."""
+        return ()
+
+    def prepare(self, table: Table) -> tr.Parameters:
+        one = tr.Parameters.of(self.rows.treatments, self.rows.prepare(table).exposures)
+        if not (last := self.rows.delays):
+            return one
+        delays = [*(f"delay {delay}" for delay in range(last)), f"delay {last}+"]
+        names = tuple(f"{d}: {name}".removesuffix(": ") for d in delays for name in one.names)
+        return tr.Parameters(tr.block_diagonal([one.basis] * (last + 1)), names)
+
+    def residual(self, params: Array, context: Context) -> Sum:
+        course, extra = context.read("history"), context.read("completion")
+        h = course.untreated(self.fitted(params, context))
+        h = extra * (h - course.means(h, extra * context.weights)[course.period])
+        so_far = course.panel.cumulative(h)
+        later = (so_far[course.tail] - so_far + h) / (len(course.periods) - course.period)
+        outcomes = [h] * course.delays + [later]
+        pairs = zip(context.read("residuals"), course.exposures, strict=True)
+        terms = jnp.concatenate([r[:, None] * each.modifiers for r, each in pairs], axis=1)
+        rows = [terms * course.shifted(y, delay)[:, None] for delay, y in enumerate(outcomes)]
+        return weighted_sum(jnp.concatenate(rows, axis=1), context.weights)
+
+
+def untreated_mean(history: Course, psi: Array, completion: Array, weights: Array) -> Array:
+    return history.means(history.untreated(psi), completion * weights)
+
+
+def nested_mean_model(
+    *,
+    id: str,
+    period: str,
+    response: str,
+    treatment: str | Sequence[str],
+    propensity: tr.ByTreatment,
+    model: tr.ByTreatment = "intermittent",
+    modifiers: tr.ByTreatment = "1",
+    delays: int = 0,
+    censoring: str | None = None,
+    instrument: tr.ByTreatment | None = None,
+) -> Stack:
+    """G-estimation of a structural nested mean model, for a repeated continuous outcome.
+
+    ψ is what one period of treatment adds to the mean of that period's outcome and of later ones.
+
+    Args:
+        id: The column that identifies a subject.
+        period: The column that orders a subject's rows. Covariates are known at a period's start.
+        response: The column of the outcome, measured at the period's end.
+        treatment: The column with the period's treatment: 0 or 1, or a dose. It may be a list, as
+            for `g_estimation`.
+        propensity: Covariates of the treatment model. They may include `lag(L)`.
+        model: "intermittent", a pooled logistic model; "logistic" for starting a treatment that
+            never stops; "linear" for a dose.
+        modifiers: Terms that the effect varies with, as they are in the period of treatment.
+        delays: With 0, the effect lasts unchanged. With d, it has its own parameters after 0, 1,
+            ..., d periods, and then lasts.
+        censoring: Covariates of a pooled logistic model for staying on to the next period.
+        instrument: The column of assigned treatment, to be modelled in place of that taken.
+
+    Returns:
+        A stack whose targets are `psi`, and `untreated_mean`, the outcome's mean in each period
+        had nobody been treated.
+    """
+    chosen = tr.treatments(
+        treatment, (response,), model=model, propensity=propensity, modifiers=modifiers,
+        instrument=instrument,
+    )  # fmt: skip
+    if any(each.model == "cox" for each in chosen):
+        raise ModelError('Periods are discrete. For starting a treatment, use model="logistic".')
+    if not isinstance(delays, numbers.Integral) or delays < 0:
+        raise ModelError(f"delays={delays!r} must be a whole number of periods, 0 or more.")
+    rows = Courses(id, period, response, chosen, censoring, int(delays))
+    staying: dict[str, Block] = {}
+    if censoring is not None:
+        formula = common.with_response(STAYS, find_lags(censoring)[0])
+        staying["censoring"] = Logistic(formula, where=lambda history: history.may_leave)
+    return Stack(
+        history=rows,
+        **tr.models(chosen),
+        **staying,
+        completion=Intermediate(completion),
+        psi=MeanScore(rows),
+        untreated_mean=Derived(untreated_mean, lambda history: [f"t={t}" for t in history.periods]),
+    )

@@ -1,0 +1,180 @@
+"""The rank estimator of Robins and Tsiatis, for a trial in which patients switch treatment.
+
+    H(ψ) = T (1 - exposure + exposure × exp(ψ))    the lifetime without treatment
+    X(ψ) = min(H(ψ), C min(1, exp(ψ)))             recensored, in an arm where anyone switches
+    U(ψ) = expected - observed events in the treated arm, on that scale
+
+Randomization makes H the same in both arms at the true ψ, so the log-rank statistic has mean 0.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from eeq.block import Block, Sum
+from eeq.equations import weighted_sum
+from eeq.errors import DataError, listing
+from eeq.estimators.structural import histories
+from eeq.estimators.structural.effects import FailureTimeScore, effects
+from eeq.estimators.structural.histories import ROUNDING, End, Untreated
+from eeq.estimators.structural.treatment import Parameters
+from eeq.frozen import Frozen
+from eeq.models.follow_up import Strata, event_codes, stratum_codes
+from eeq.risk_sets import RiskSets
+from eeq.scope import Context
+from eeq.stack import Stack
+from eeq.table import Table
+
+
+class Trial(Frozen):
+    arm: Array
+    time: Array
+    died: Array
+    exposure: Array
+    end: Array | None
+    switches: Array  # whether anyone in the row's arm does
+    stratum: Array | None
+
+    first: ClassVar[bool] = True  # each row is a subject
+
+    def untreated(self, psi: Array) -> Untreated:
+        reached = self.time + self.time * self.exposure * jnp.expm1(psi)
+        if self.end is None:
+            return histories.censor(reached, None, self.died)
+        limit = self.end + self.end * jnp.expm1(jnp.minimum(psi, 0))
+        return histories.censor(reached, jnp.where(self.switches, limit, reached), self.died)
+
+
+class Arms(Block):
+    """Checks the trial's columns, and gives its readers a `Trial`."""
+
+    arm: str
+    time: str
+    event: str
+    exposure: str
+    end: End
+    strata: tuple[str, ...]
+    reference: Any
+
+    def describe(self) -> str:
+        return f"The arms of {self.arm!r}"
+
+    def prepare(self, table: Table) -> Trial:
+        xp, levels = table.xp, table.levels(self.arm, self.reference)
+        if len(levels) != 2:
+            raise DataError(f"The arm {self.arm!r} has the levels {listing(levels)}. Keep two.")
+        arm, time = table.codes(self.arm, levels) * 1.0, table.numeric(self.time)
+        exposure, end = table.numeric(self.exposure), histories.end_column(table, self.end)
+        died = event_codes(table, self.event, causes=False)
+        table.require(died.any(), f"There are no events. Check the coding of {self.event!r}.")
+        table.require(time > 0, f"The time {self.time!r} is not positive in {{rows}}. Correct it.")
+        table.require(
+            (exposure >= 0) & (exposure <= 1 + ROUNDING),
+            f"The exposure {self.exposure!r} is {{value}} in {{rows}}. Give the share of each "
+            "subject's time that was on treatment, from 0 to 1.",
+            self.exposure,
+        )
+        if end is not None:
+            table.require(
+                time <= end * (1 + ROUNDING),
+                "Follow-up goes past its stated end in {rows}. Correct end_of_follow_up=, or "
+                "censor those subjects at that time.",
+            )
+
+        def varies(own: Any) -> Any:
+            return xp.where(own, exposure, 0).max() > xp.where(own, exposure, 1).min()
+
+        switches = xp.where(arm == 1, varies(arm == 1), varies(arm == 0))
+        stratum = stratum_codes([(name, table.levels(name)) for name in self.strata], table, {})
+        return Trial(arm, time, died, exposure, end, switches, stratum)
+
+    def fitted(self, params: None, context: Context) -> Trial:
+        return context.arrays
+
+
+class LogRank(FailureTimeScore):
+    @property
+    def smooth(self) -> bool:
+        return False
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return ("history",)
+
+    @property
+    def has_model_variance(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        return "The log-rank statistic of the untreated times"
+
+    def prepare(self, table: Table) -> Parameters:
+        return Parameters(np.eye(1), ("",))
+
+    def untreated(self, params: Array, context: Context) -> Untreated:
+        return context.read("history").untreated(params[0])
+
+    def counts(self, params: Array, context: Context) -> tuple[Array, ...]:
+        """By row: its event; at its time, the number at risk, their treated share, and events."""
+        trial, weights = context.read("history"), context.weights
+        time, event, _ = self.untreated(params, context)
+        sets = RiskSets.build(time, None, trial.stratum)
+        both = sets.at_risk(sets.items(jnp.column_stack([weights, weights * trial.arm])))
+        at_risk, treated = sets.rows(both).T
+        tied = sets.rows(sets.tied(sets.items(weights * event)))
+        return event, at_risk, treated / jnp.where(at_risk > 0, at_risk, 1), tied
+
+    def score(self, params: Array, context: Context) -> Sum:
+        event, _, share, _ = self.counts(params, context)
+        rows = event * (share - context.read("history").arm)
+        return weighted_sum(rows[:, None], context.weights)
+
+    def model_variance(self, context: Context) -> Callable[[Any], Array]:
+        def hypergeometric(params: Array) -> Array:
+            event, at_risk, share, tied = self.counts(params, context)
+            rows = event * share * (1 - share) * (at_risk - tied) / jnp.maximum(at_risk - 1, 1)
+            return (context.weights @ rows).reshape(1, 1)
+
+        return hypergeometric
+
+
+def rank_preserving(
+    *,
+    arm: str,
+    time: str,
+    event: str,
+    exposure: str,
+    end_of_follow_up: End = None,
+    strata: Strata = None,
+    reference: Any = None,
+    weibull: bool = False,
+) -> Stack:
+    """The rank-preserving failure time model, for treatment switching in a randomized trial.
+
+    Treatment uses up the untreated lifetime at the rate exp(ψ), so ψ < 0 is a benefit.
+
+    Args:
+        arm: The column of the two randomized arms. There is a row for each subject.
+        time: The column of follow-up times.
+        event: The column with 1 for an event and 0 for censoring.
+        exposure: The column with the share of the subject's time that was on treatment.
+        end_of_follow_up: The time at which follow-up was due to end, also for those who died: a
+            column or a number. Without it nobody is recensored, which can bias the estimate.
+        strata: Columns on which the log-rank test is stratified.
+        reference: The control arm; by default the first.
+        weibull: Whether to fit a Weibull law to the untreated times, for the causal rate ratio.
+
+    Returns:
+        A stack whose targets are `psi`; `life_expectancy`, the relative change exp(-ψ) - 1; and
+        with `weibull=True`, `rate_ratio`.
+    """
+    histories.check_end(end_of_follow_up)
+    strata = (strata,) if isinstance(strata, str) else tuple(strata or ())
+    return Stack(
+        history=Arms(arm, time, event, exposure, end_of_follow_up, strata, reference),
+        psi=LogRank(),
+        **effects([exposure], weibull, time=time, weighted=False),
+    )
