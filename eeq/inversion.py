@@ -8,7 +8,7 @@ those blocks' estimation, or one that the block derives from a model.
 import copy
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -112,7 +112,7 @@ class ScoreTest:
             hint = "" if name in plan.nodes else f" {nearest(name, plan.nodes)}"
             raise ModelError(f"The fit has no block {name!r} whose equations are a test.{hint}")
         self.fit, self.node = fit, plan.nodes[name]
-        self.block: Any = self.node.block
+        self.block = cast(Testable, self.node.block)
         self.position = next(i for i, s in enumerate(plan.systems) if self.node in s.members)
         self.system = plan.systems[self.position]
         if self.system.in_cycle:
@@ -222,5 +222,5 @@ class ScoreTest:
         keep = (values > 0) | ~faded | (piece == piece[grid == estimate])
         grid, values = grid[keep], values[keep]
         ends = crossings(lambda x: excess(x)[0], grid, values, 1e-9 * se)
-        ends = [*[-np.inf][: int(values[0] <= 0)], *ends, *[np.inf][: int(values[-1] <= 0)]]
-        return np.reshape(ends, (-1, 2))
+        first, last = [-np.inf] * int(values[0] <= 0), [np.inf] * int(values[-1] <= 0)
+        return np.concatenate([first, ends, last]).reshape(-1, 2)

@@ -5,7 +5,6 @@ distance of order n^(-1/2) estimates the slope of that mean (Robins et al. 1992,
 The distance here is 1.96 standard errors, which has that order and is free of units.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eeq.backend import Backend
+from eeq.backend import HOST, Backend
 from eeq.block import Sum
 from eeq.bracketing import bracket, limit_of, no_root
-from eeq.compilation import Kernel
 from eeq.errors import in_block
 from eeq.inspection import WEIGHTS
 from eeq.newton import Status
@@ -38,9 +36,22 @@ class Found(NamedTuple):
 class Search:
     """A derivative-free search for the root of one system."""
 
-    def __init__(self, run: Backend, system: "Secant", point: Point) -> None:
+    def __init__(self, run: Backend, system: System, point: Point) -> None:
         self.backend, self.xp, self.system, self.point = run, run.xp, system, point
-        self.values, self.meat = system.values, system.meat
+
+        def values(point: Point) -> tuple[Sum, list[Check]]:
+            (u, _), checks = checked(system.equations, point)
+            return u, checks
+
+        def meat(point: Point) -> Array:
+            def total(weights: Array) -> Array:
+                return values(point._replace(weights=weights))[0].total
+
+            weights = point.weights[None, :]
+            scores = jnp.where(weights != 0, jax.jacrev(total)(point.weights), 0) * weights
+            return scores @ scores.T
+
+        self.values, self.meat = system.kernel(values), system.kernel(meat)
 
     def residual(self, x: Any) -> Any:
         return self.backend.call(self.values, self.system.at(self.point, x))[0].total
@@ -188,11 +199,12 @@ class Across(System):
 
     def with_secants(self, run: Backend, point: Point, solved: Solved, spread: Spread) -> Solved:
         point, own = self.at(point, solved.theta), [node.name for node in self.members]
+        values = Search(run, self, point).values
 
         def slope(name: str) -> Any:
             def change(shift: Any) -> Any:
                 ends = [point.theta | {name: point.theta[name] + each} for each in (shift, -shift)]
-                above, below = (run.call(self.values, point._replace(theta=t))[0] for t in ends)
+                above, below = (run.call(values, point._replace(theta=t))[0] for t in ends)
                 return above.total - below.total
 
             steps = REACH * spread(name)
@@ -201,14 +213,6 @@ class Across(System):
 
         others = [name for name in self.jumps if name not in own and name != WEIGHTS]
         return solved._replace(info={name: slope(name) for name in others})
-
-    @functools.cached_property
-    def values(self) -> Kernel:
-        return self.kernel(self._values)
-
-    def _values(self, point: Point) -> tuple[Sum, list[Check]]:
-        (u, _), checks = checked(self.equations, point)
-        return u, checks
 
     def pull(self, run: Backend, point: Point, solved: Solved, gates: Any, rows: Any) -> Any:
         upstream, weights = super().pull(run, point, solved, gates, rows)
@@ -232,23 +236,13 @@ class Secant(Across):
     rank = 2
 
     def warm(self, point: Point) -> list[Any]:
-        return [self.values.start(point), self.meat.start(point), *super().warm(point)]
-
-    @functools.cached_property
-    def meat(self) -> Kernel:
-        return self.kernel(self._meat)
-
-    def _meat(self, point: Point) -> Array:
-        def total(weights: Array) -> Array:
-            return self._values(point._replace(weights=weights))[0].total
-
-        weights = point.weights[None, :]
-        scores = jnp.where(weights != 0, jax.jacrev(total)(point.weights), 0) * weights
-        return scores @ scores.T
+        search = Search(HOST, self, point)
+        return [search.values.start(point), search.meat.start(point), *super().warm(point)]
 
     def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
-        found = Search(run, self, point).run(start)
-        checks = run.call(self.values, self.at(point, found.x))[1]
+        search = Search(run, self, point)
+        found = search.run(start)
+        checks = run.call(search.values, self.at(point, found.x))[1]
         if not run.traced:
             report(checks, quiet=True)
             self._raise_unless(found)

@@ -232,7 +232,7 @@ class Survival(Derived):
             del now[H]
             data, slopes = Data(Person(now, context.data, row, fixed)), list(slopes)
             for j, (treatment, rule) in enumerate(zip(chosen, regime, strict=True)):
-                dose = zero + (rule(data=data) if callable(rule) else rule)
+                dose = zero + (rule(data) if callable(rule) else rule)
                 columns = {k: now.get(k, v) for k, v in designs[j].columns.items()}
                 slope = designs[j].replace(columns=columns).raw @ tr.split(psi, exposures)[j]
                 if treatment.lasts:

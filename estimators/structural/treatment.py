@@ -54,7 +54,7 @@ class Treatment:
         return self.only_starts and self.instrument is None
 
     @property
-    def cox_columns(self) -> dict[str, str]:
+    def cox_columns(self) -> dict[str, Any]:
         return {role: f"{role} to start {self.modelled}" for role in ("entry", "time")}
 
 

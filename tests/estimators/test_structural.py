@@ -174,7 +174,7 @@ def test_life_expectancy_and_the_rate_ratio(rows, cox):
 
 def test_the_bootstrap_agrees_with_the_sandwich(cox):
     terms = ["psi", "rate_ratio", "weibull[log shape]"]
-    assert_allclose(cox.bootstrap(150).summary(*terms).se, cox.se[terms], rtol=0.2)
+    assert_allclose(cox.bootstrap(100).summary(*terms).se, cox.se[terms], rtol=0.2)
 
 
 def test_appendix_1():

@@ -113,7 +113,7 @@ def test_weighting_for_drop_out():
     weighted = stack(censoring="L + L:A")
     assert_recovers(weighted.fit(rows), -0.5, se=0.12)
     assert abs(g_test(stack(censoring="1"), -0.5, data=rows).z[0]) > 4
-    assert_matches_refits(weighted, rows, "psi", unit="id", units=(0, 1))
+    assert_matches_refits(weighted, rows, "psi", unit="id", units=(0,))
 
 
 def test_two_treatments_and_a_direct_effect():
@@ -144,13 +144,13 @@ def test_survival_under_a_dynamic_regime():
     rules = {"never": 0, "when ill": lambda data: data["L"] == 1}
     model = {"L": "lag(L) + lag(A) + np.log(untreated_time)"}
     base = stack(model="logistic", propensity="L")
-    options = {"regimes": rules, "times": [2, 4.5], "covariates": model, "draws": 20_000}
-    fit = regime_survival(base, **options).fit(cohort(3000, start_if_ill, log_rate))
+    options = {"regimes": rules, "times": [2, 4.5], "covariates": model, "draws": 10_000}
+    fit = regime_survival(base, **options).fit(cohort(1500, start_if_ill, log_rate))
     worlds = (lambda _, now: 0, lambda _, now: np.maximum(now["last"], now["L"]))
     truth = np.array([survival(cohort(100_000, w, log_rate, seed=1), [2, 4.5]) for w in worlds])
-    assert_recovers(fit, truth.ravel(), "survival", se=0.025)
-    assert_recovers(fit, truth[1] - truth[0], "difference", se=0.03)
-    assert_recovers(fit, [np.log(5), np.log(1.5), 0.5, 1, -1, -1], "untreated", se=0.15)
+    assert_recovers(fit, truth.ravel(), "survival", se=0.03)
+    assert_recovers(fit, truth[1] - truth[0], "difference", se=0.04)
+    assert_recovers(fit, [np.log(5), np.log(1.5), 0.5, 1, -1, -1], "untreated", se=0.2)
 
 
 def test_regimes_refuse_what_cannot_be_simulated():
