@@ -112,8 +112,8 @@ class Iterated(System):
         best, words = modes.iloc[0], name.replace("_", "-")
         expect(
             not best.boundary,
-            f"The {key} is {best[key]:g}, a boundary estimate. It has no standard error, and "
-            "those of the other terms treat it as fixed there.",
+            f"The {key} is {best[key]:g}, a boundary estimate. Standard errors treat it as fixed "
+            "there, so its own, 0, says nothing of its uncertainty.",
         )
         for _, rival in modes.iloc[1:].iterrows():
             expect(

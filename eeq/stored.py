@@ -13,7 +13,9 @@ from eeq.systems import Explicit, System
 from eeq.table import Table
 
 
-class _Unreported(Explicit):
+class Unreported(Explicit):
+    """A closed form whose values are no terms of the fit."""
+
     reported = False
 
 
@@ -27,7 +29,7 @@ class Stored(Block):
 
     @property
     def system(self) -> type[System]:
-        return _Unreported
+        return Unreported
 
     @property
     def functions(self) -> tuple[Callable[..., Any], ...]:

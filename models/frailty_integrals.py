@@ -45,14 +45,14 @@ def _rule(nodes: int, events: Array, hazard: Array, variance: Array) -> tuple[Ar
     rate = (hazard * jnp.exp(peak))[None, :]
 
     def refine(_: int, t: Array) -> Array:
-        growth = jnp.expm1(sd * t)
+        growth = jnp.exp(sd * t) - 1
         depth = np.sign(x) * jnp.sqrt(2 * rate * (growth - sd * t) + t**2)
         return t - (depth - x) * depth / (rate * sd * growth + t)
 
     t = x / jnp.sqrt(1 + variance * rate)
-    cliff = jnp.log1p(x**2 / (2 * rate) + sd * jnp.abs(t)) / sd
+    cliff = jnp.log(1 + x**2 / (2 * rate) + sd * jnp.abs(t)) / sd
     t = jax.lax.fori_loop(0, 4, refine, jnp.where((x > 0) & (cliff < t), cliff, t))
-    spacing = x / (rate * sd * jnp.expm1(sd * t) + t)
+    spacing = x / (rate * sd * (jnp.exp(sd * t) - 1) + t)
     u = sd * (events[None, :] - rate) + t
     return u, jnp.log(spacing) + np.log(weight / weight.sum()) + (x**2 - u**2) / 2
 

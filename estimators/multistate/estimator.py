@@ -133,7 +133,7 @@ def illness_death(
     )
     blocks["beta"] = Derived(beta, names=lambda treatment: beta_labels(TRANSITIONS, treatment))
     if frailty:
-        blocks["frailty_variance"] = _Variance()
+        blocks["frailty_variance"] = Derived(_variance)
     blocks |= {"jumps": Stored(jumps, len(TRANSITIONS)), "hazards": Intermediate(hazards)}
     if times is not None:
         blocks |= _risks(common.horizons(times), target.landmark)
@@ -145,19 +145,9 @@ def _jumps(cox: Any) -> Array:
     return cox.sets.rows(cox.increments()) * (cox.relative_hazard()[0] / cox.predict()[0])
 
 
-class _Variance(Derived):
-    def __init__(self) -> None:
-        def variance(transitions: FittedFrailty) -> Array:
-            transitions.check()
-            return transitions.variance
-
-        super().__init__(variance, scale="log")
-
-    def describe(self) -> str:
-        return "Derived"
-
-    def check(self, flat: Array) -> None:
-        """An estimate of 0 is allowed, and has no interval."""
+def _variance(transitions: FittedFrailty) -> Array:
+    transitions.check()
+    return transitions.variance
 
 
 def _risks(times: tuple[float, ...], landmark: float | None) -> dict[str, Block]:

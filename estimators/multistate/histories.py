@@ -13,6 +13,8 @@ from eeq.scope import Context
 from eeq.table import Table
 
 TRANSITIONS = ("illness", "death", "death_after_illness")
+# Past this share of the deaths after illness, the rule for those at the same time draws a warning.
+MOST_SAME_TIME = 0.1
 
 
 class Observed(Frozen):
@@ -21,6 +23,7 @@ class Observed(Frozen):
     eligible: Array  # 1 for a subject who was at risk of death after illness
     onset: Array  # by row: the last item of `alive` at or before the end of `healthy`
     same_time: Array  # how many fell ill and died at one time
+    deaths_after: Array  # how many died after illness
 
 
 class Histories(Block):
@@ -109,14 +112,26 @@ class Histories(Block):
         healthy = FollowUp.of(table, self.time1, self.event1, None, None, causes=False)
         alive = FollowUp.of(table, self.time2, self.event2, None, None, causes=False)
         onset = xp.searchsorted(alive.sets.time, healthy.time, side="right") - 1
-        same = (table.numeric(later.event) * (healthy.time == alive.time))[: table.n].sum()
-        return Observed(healthy, alive, table.numeric(str(later.eligible)), onset, xp.asarray(same))
+        died = table.numeric(later.event)[: table.n]
+        counts = died @ (healthy.time == alive.time)[: table.n], died.sum()
+        eligible = table.numeric(str(later.eligible))
+        return Observed(healthy, alive, eligible, onset, *map(xp.asarray, counts))
 
     def notes(self, arrays: Observed) -> tuple[str, ...]:
         if not (count := int(arrays.same_time)):
             return ()
         rows = "1 row" if count == 1 else f"{count:,} rows"
         return (f"Illness and death share a time in {rows}; the illness is taken to come first.",)
+
+    def review(self, fit: Any, name: str) -> tuple[str, ...]:
+        arrays = fit._solution.point.arrays[name]
+        if arrays.same_time <= MOST_SAME_TIME * arrays.deaths_after:
+            return ()
+        return (
+            f"{int(arrays.same_time):,} of {int(arrays.deaths_after):,} deaths after illness are "
+            "at the time of the illness, which inflates the hazard of death after it. Use finer "
+            "times, or code an illness that was found at death as no illness.",
+        )
 
     def fitted(self, params: Any, context: Context) -> Observed:
         return context.arrays
