@@ -1,6 +1,8 @@
 """Map a pure function over replicates, in batches that are spread over the local devices."""
 
+import concurrent.futures
 import math
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -28,25 +30,45 @@ def side_by_side() -> bool:
     return jax.default_backend() != "cpu"
 
 
+def _per_device(rows: int) -> int:
+    return min(max(ROWS_AT_ONCE // rows, 1), MOST_AT_ONCE if side_by_side() else MOST_IN_TURN)
+
+
+def _threads(rows: int) -> int:
+    """A CPU is one device however many cores it has, so threads keep the others busy."""
+    if side_by_side():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(min(cores or 1, 4 * ROWS_AT_ONCE // rows) // jax.local_device_count(), 1)
+
+
 def capacity(rows: int) -> int:
-    """How many replicates of this many rows go into one call."""
-    most = MOST_AT_ONCE if side_by_side() else MOST_IN_TURN
-    return min(max(ROWS_AT_ONCE // rows, 1), most) * jax.local_device_count()
+    """How many replicates of this many rows keep this machine busy."""
+    return _per_device(rows) * jax.local_device_count() * _threads(rows)
 
 
 class Batched:
-    """`fn(item, *shared)` for each row of an array of items.
+    """`fn(item, *shared)` for each row of an array of items, where `fn` works on `rows` rows.
 
-    `key` stands for all that `fn` closes over. Every call has the same shape, so that a short
-    last batch compiles nothing.
+    `key` stands for all that `fn` closes over, and the devices hold no more than `most` replicates
+    at once. Every call has the same shape, so that a short batch compiles nothing.
     """
 
-    def __init__(self, key: Hashable, fn: Callable[..., Any], size: int) -> None:
-        self.key, self.fn = key, fn
+    def __init__(
+        self,
+        key: Hashable,
+        fn: Callable[..., Any],
+        rows: int,
+        most: int | None = None,
+        *,
+        threaded: bool = True,
+    ) -> None:
+        self.key, self.fn, self.side_by_side = key, fn, side_by_side()
         self.mesh = Mesh(np.array(jax.local_devices()), ("replicates",))
-        self.each = math.ceil(size / self.mesh.size)
+        self.each, self.threads = _per_device(rows), _threads(rows) if threaded else 1
+        if most is not None and self.side_by_side:
+            self.each = math.ceil(most / self.mesh.size)
         self.size = self.each * self.mesh.size
-        self.side_by_side = side_by_side()
 
     def trace(self, item: np.ndarray, *shared: Any) -> Any:
         """The program for one batch, given an example of an item."""
@@ -84,11 +106,14 @@ class Batched:
 
     def __call__(self, items: np.ndarray, *shared: Any) -> Any:
         program, shared = self.compiled(items[0], *shared), self._everywhere(shared)
-        parts = []
-        for first in range(0, len(items), self.size):
-            batch = items[first : first + self.size]
+
+        def call(batch: np.ndarray) -> Any:
             out, places = program(*self._arguments(batch), shared), self._places(len(batch))
-            parts.append(jax.tree.map(lambda x, places=places: np.asarray(x)[places], out))
+            return jax.tree.map(lambda x: np.asarray(x)[places], out)
+
+        count = max(math.ceil(len(items) / self.size), min(self.threads, len(items)))
+        with concurrent.futures.ThreadPoolExecutor(self.threads) as pool:
+            parts = list(pool.map(call, np.array_split(items, count)))
         return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
     def _places(self, count: int) -> np.ndarray:

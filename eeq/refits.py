@@ -75,14 +75,15 @@ def refit(
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(out), strict=True):
             whole[rows] = part
 
-    key = ("refit", tuple(system.scope.key for system in plan.systems), fingerprint(read))
-    batched = Batched(key, traced, capacity(len(sampling.weights)))
+    scopes = tuple(system.scope.key for system in plan.systems)
+    key = ("refit", scopes, tuple(plan.terms), fingerprint(read))
+    batched = Batched(key, traced, len(sampling.weights))
     with progress_bar(title, count) as advance:
         try:
             program = batched.compiled(sampling.weights, problem.inputs, start)
         except UNTRACEABLE:
             program = None
-        size = 1 if program is None else batched.size
+        size = 1 if program is None else capacity(len(sampling.weights))
         for first in range(0, count, size):
             rows = np.arange(first, min(first + size, count))
             drawn, solved = np.stack([weights(int(row)) for row in rows]), np.zeros(len(rows), bool)

@@ -40,7 +40,8 @@ def progress_bar(
     title: str, total: int, done: int = 0, show: bool | None = None
 ) -> Iterator[Callable[[int], None]]:
     """Gives a function that counts finished replicates. By default, shown only to a person."""
-    if "ipykernel" in sys.modules and show is not False:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if hasattr(shell, "kernel") and show is not False:
         yield from _notebook_bar(title, total, done)
         return
     if not (sys.stderr.isatty() if show is None else show):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eeq import __version__
 from eeq.errors import DataError
 from eeq.replication import OK
 from eeq.simulation.design import Cell, Target
@@ -38,18 +39,22 @@ class Sheet:
         return self.parts[0]
 
     def witnesses(self) -> np.ndarray:
-        """Replicates to compute again: the first, the last, and a success for each target."""
+        """Replicates to compute again: the last, and each target's first success and failure."""
         stored = self.outcomes
         if not len(stored.replicate):
             return stored.replicate
-        return np.unique(stored.replicate[[0, -1, *np.argmax(stored.status == OK, axis=0)]])
+        ok = stored.status == OK
+        return np.unique(stored.replicate[[-1, *ok.argmax(axis=0), *ok.argmin(axis=0)]])
 
-    def disagreement(self, again: Outcomes) -> str | None:
+    def disagreement(self, again: Outcomes, upgraded: bool) -> str | None:
         stored = self.outcomes.rows(np.isin(self.outcomes.replicate, again.replicate))
+        # Another release may solve what this one could not.
+        excused = (stored.status != OK) & (stored.status == OK).any(axis=0) & upgraded
         slack = TOLERANCE * np.nan_to_num(stored.se) + 1e-10 * np.nan_to_num(abs(stored.estimate))
         for what in ("estimate", "se"):
             old, new = getattr(stored, what), getattr(again, what)
-            for row, column in np.argwhere(~np.isclose(old, new, 0, slack, equal_nan=True)):
+            agrees = np.isclose(old, new, 0, slack, equal_nan=True) | excused
+            for row, column in np.argwhere(~agrees):
                 target = self.targets[column]
                 return (
                     f"in replicate {stored.replicate[row]}, the stack {target.stack!r} now gives "
@@ -64,6 +69,7 @@ class Record:
     seed: int
     options: dict[str, dict[str, Any]]  # by stack
     sheets: list[Sheet]
+    release: str = __version__  # of the eeq that began the study
 
     @staticmethod
     def of(cells: list[Cell]) -> "Record":
@@ -83,6 +89,7 @@ class Record:
         for (what, ours), theirs in zip(self._identity(), stored._identity(), strict=False):
             if ours != theirs[1]:
                 raise another_study(path, f"it has the {what} {theirs[1]}, not {ours}")
+        self.release = stored.release
         found = {sheet.name: sheet for sheet in stored.sheets}
         for sheet in self.sheets:
             places = _places(found[sheet.name])
@@ -131,7 +138,7 @@ def write(record: Record, path: Path) -> None:
         ]
         about = {"name": sheet.name, "n": sheet.n, "settings": sheet.settings}
         scenarios.append(about | {"targets": targets, "statuses": list(texts)})
-    header = {"format": FORMAT, "version": VERSION, "seed": record.seed}
+    header = {"format": FORMAT, "version": VERSION, "eeq": record.release, "seed": record.seed}
     header |= {"stacks": record.options, "scenarios": scenarios}
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -165,7 +172,7 @@ def read(path: Path) -> Record:
                     f"this eeq reads up to {VERSION}. Upgrade eeq."
                 )
             sheets = [_sheet(archive, *each) for each in enumerate(header["scenarios"])]
-            return Record(header["seed"], header["stacks"], sheets)
+            return Record(header["seed"], header["stacks"], sheets, header["eeq"])
     except (OSError, zipfile.BadZipFile, LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"{str(path)!r} cannot be read as a checkpoint ({error}). Check the path: an existing "

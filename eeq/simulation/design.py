@@ -1,7 +1,7 @@
 """A study's design: what is fitted to what, and which terms are recorded."""
 
 import dataclasses
-import functools
+import time
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eeq.errors import (
-    DataError,
     EstimationWarning,
     ModelError,
     collected_warnings,
@@ -22,8 +21,8 @@ from eeq.simulation.generation import Generator
 from eeq.simulation.scenarios import Scenario, true_values
 from eeq.stack import Stack
 
-# How many data sets are tried for one on which a stack can be set up.
-MOST_PILOTS = 100
+# How many data sets are tried for one on which a stack can be set up, and for how many seconds.
+MOST_PILOTS, PATIENCE = 100, 60
 
 
 class Target(NamedTuple):
@@ -86,12 +85,13 @@ def lay_out(
     with collected_warnings() as cautions:
         for scenario in scenarios:
             generator, pilots, targets = Generator(generate, scenario, seed), {}, []
-            data = functools.lru_cache(1)(generator.data)
             wanted = {name: true_values(truth, scenario, name, names) for name in stacks}
             _check_blocks(wanted, stacks)
             for name, stack in stacks.items():
                 try:
-                    pilots[name], found = _pilot(data, name, stack, options[name], wanted[name])
+                    pilots[name], found = _pilot(
+                        generator, name, stack, options[name], wanted[name]
+                    )
                 except Exception as error:
                     where = f" in the scenario {scenario.name!r}" if scenario.name else ""
                     error.add_note(f"This came from setting up the stack {name!r}{where}.")
@@ -125,26 +125,27 @@ def _check_blocks(wanted: dict[str, dict[str, np.ndarray]], stacks: dict[str, St
 
 
 def _pilot(
-    data: Callable[[int], Any], name: str, stack: Stack, options: Options, truth: dict[str, Any]
+    generator: Generator, name: str, stack: Stack, options: Options, truth: dict[str, Any]
 ) -> tuple[int, list[Target]]:
     """The first replicate that has every term. It is only set up, and need not be solvable."""
     truth = {key: values for key, values in truth.items() if _block(key) in stack.blocks}
-    errors = []
-    for replicate in range(MOST_PILOTS):
+    errors: list[Exception] = []
+    start = time.process_time()
+    while len(errors) < MOST_PILOTS and (not errors or time.process_time() < start + PATIENCE):
         try:
-            plan = Problem.pose(stack.blocks, data(replicate), options).plan
+            data = generator.data(len(errors))
+            plan = Problem.pose(stack.blocks, data, options, pad=not generator.traceable).plan
         except ModelError:
             raise
         except Exception as error:
             errors.append(error)
             continue
         try:
-            return replicate, _targets(name, plan, truth)
+            return len(errors), _targets(name, plan, truth)
         except ModelError as error:
             # A rare level, and its terms, may be absent from this data set.
             errors.insert(0, error)
-    if isinstance(errors[0], DataError):
-        errors[0].add_note(f"None of the first {MOST_PILOTS} data sets could be used.")
+    errors[0].add_note(f"None of the first {len(errors)} data sets could be used.")
     raise errors[0]
 
 

@@ -75,5 +75,7 @@ class Workers:
 
 def _work(name: tuple[str, int], packed: bytes, replicates: np.ndarray) -> Outcomes:
     with _unpacking:
-        runner = _runners.find(name) or _runners.keep(name, Runner(*cloudpickle.loads(packed)))
+        if (runner := _runners.find(name)) is None:
+            # How the cores are shared is the executor's business.
+            runner = _runners.keep(name, Runner(*cloudpickle.loads(packed), threaded=False))
     return runner(replicates)

@@ -11,7 +11,7 @@ import numpy as np
 
 from eeq.compilation import Kernel
 from eeq.errors import ModelError
-from eeq.fingerprint import fingerprint
+from eeq.fingerprint import fingerprint, freeze
 from eeq.frames import as_frame
 from eeq.simulation.scenarios import Scenario
 
@@ -24,15 +24,16 @@ class Generator:
     """
 
     def __init__(self, generate: Callable[..., Any], scenario: Scenario, seed: int) -> None:
-        self.generate, self.scenario, self.seed = generate, scenario, seed
+        self.generate, self.scenario, self.seed = freeze(generate), scenario, seed
         self.takes_numpy = _first_argument(generate, scenario) == "rng"
         floats = {k: np.float64(v) for k, v in scenario.settings.items() if isinstance(v, float)}
         self.arguments: dict[str, Any] = {}
-        self.traceable = False
+        self._program: str | None = None
         for arguments in [] if self.takes_numpy else [floats, {}] if floats else [{}]:
-            if self._trace(arguments) is not None:
-                self.arguments, self.traceable = arguments, True
+            if program := self._trace(arguments):
+                self.arguments, self._program = arguments, program
                 break
+        self.traceable = self._program is not None
 
     def keys(self, replicates: Any) -> np.ndarray:
         """Two words for each replicate. Checkpoints rest on this rule, so it must never change."""
@@ -65,7 +66,7 @@ class Generator:
     def check_repeatable(self, replicate: int) -> None:
         """Randomness from elsewhere would be frozen into compiled code, or lost on resuming."""
         if self.traceable:
-            first, second = self._trace(self.arguments), self._trace(self.arguments)
+            first, second = self._program, self._trace(self.arguments)
         else:
             first, second = (fingerprint(as_frame(self.data(replicate))) for _ in range(2))
         if first != second:

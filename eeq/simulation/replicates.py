@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eeq.backend import TRACED
-from eeq.batching import UNTRACEABLE, Batched, capacity
+from eeq.batching import UNTRACEABLE, Batched
 from eeq.block import Block
 from eeq.errors import collected_warnings
 from eeq.fingerprint import fingerprint
@@ -52,8 +52,8 @@ class Outcomes(NamedTuple):
 
 
 class Runner:
-    def __init__(self, cell: Cell, batch: int | None = None) -> None:
-        self.cell, self.batch = cell, batch
+    def __init__(self, cell: Cell, batch: int | None = None, threaded: bool = True) -> None:
+        self.cell, self.batch, self.threaded = cell, batch, threaded
         self._lock = threading.Lock()
 
     def __call__(self, replicates: np.ndarray) -> Outcomes:
@@ -116,9 +116,9 @@ class Runner:
             for name, pilot in self.pilots.items()
         ]
         facts = [(pilot.table.statics, pilot.dropped > 0) for pilot in self.pilots.values()]
-        size = capacity(max(pilot.table.size for pilot in self.pilots.values()))
+        rows = max(pilot.table.size for pilot in self.pilots.values())
         key = ("simulate", generator.key, fingerprint((form, facts)))
-        return Batched(key, self._replicate, min(size, self.batch or size))
+        return Batched(key, self._replicate, rows, self.batch, threaded=self.threaded)
 
     def _replicate(self, words: Any, arguments: dict[str, Any]) -> dict[str, Any]:
         """For each stack that can be traced: its estimates, their errors, and whether they hold."""
@@ -141,7 +141,8 @@ class Runner:
     def _fit_together(self, columns: dict[str, Any], names: list[str]) -> dict[str, Any]:
         table = TracedTable(columns, self.pilots[names[0]].table)
         table.statics = {k: v for n in names for k, v in self.pilots[n].table.statics.items()}
-        results, known = {}, {}  # type: ignore[var-annotated]
+        results = {}
+        known: dict[Any, Any] = {}
         for name in names:
             pilot, terms = self.pilots[name], self.cell.terms(name)
             plan, places = pilot.plan, pilot.plan.terms

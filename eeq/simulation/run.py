@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from eeq import __version__
 from eeq.batching import capacity, side_by_side
 from eeq.errors import check_choice
 from eeq.replication import check_count, progress_bar
@@ -63,7 +64,7 @@ def simulate(
         frequencies: As in `Stack.fit`.
         cluster: As in `Stack.fit`.
         missing: As in `Stack.fit`.
-        batch: The replicates in one task, and the most that the devices hold at once.
+        batch: The replicates in one task; on GPUs, also how many run at once.
         progress: Whether to show a bar; by default, in a terminal or notebook.
 
     Returns:
@@ -107,7 +108,7 @@ def _resume(record: Record, path: Path, workers: Workers) -> None:
     tasks = [(index, sheet.witnesses()) for index, sheet in enumerate(record.sheets)]
     with contextlib.closing(workers.run([task for task in tasks if len(task[1])])) as finished:
         for index, again in finished:
-            if why := record.sheets[index].disagreement(again):
+            if why := record.sheets[index].disagreement(again, record.release != __version__):
                 raise checkpoints.another_study(path, why)
 
 

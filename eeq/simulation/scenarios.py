@@ -57,7 +57,7 @@ def _is_list(value: object) -> bool:
 
 
 def _name(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{name}={plain(value)}" for name, value in settings.items())
+    return ", ".join(f"{name}={plain(value)}" for name, value in settings.items()) or "default"
 
 
 def plain(value: Any) -> Any:

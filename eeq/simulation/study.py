@@ -27,7 +27,9 @@ class Study:
 
     def __init__(self, record: Record, replicates: float, cells: list[Cell] | None) -> None:
         self._record, self._replicates, self._cells = record, replicates, cells
-        self._keys = ["scenario", "stack", "term"][0 if record.sheets[0].name else 1 :]
+        self._keys = ["scenario", "stack", "term"]
+        if not any(sheet.name for sheet in record.sheets):
+            self._keys.remove("scenario")
 
     @functools.cached_property
     def results(self) -> pd.DataFrame:

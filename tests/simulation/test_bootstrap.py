@@ -103,6 +103,21 @@ def test_a_block_that_needs_the_host_and_a_reading_of_each_refit(data):
         assert list(jackknife.values) == [119] * 5
 
 
+def test_the_order_of_blocks_and_a_step_function(data):
+    median = eeq.Equation(lambda median, data: (data["y"] < median) - 0.5, smooth=False)
+    blocks = dict(MEAN.blocks)
+    forward, backward = (
+        eeq.Stack(**dict(each)).fit(data).bootstrap(4).estimates
+        for each in (blocks.items(), reversed(blocks.items()))
+    )
+    assert_frame_equal(forward, backward[forward.columns])
+    fit = eeq.Stack(median=median).fit(data)
+    for index, value in fit.bootstrap(4).estimates["median"].items():
+        counts = draws(fit._problem.sampling, "nonparametric", 0)(index).astype(int)
+        drawn = np.sort(data.y.repeat(counts))
+        assert drawn[59] - 1e-9 <= value <= drawn[60] + 1e-9
+
+
 def test_bad_requests(data):
     fit = MEAN.fit(data)
     for call, message in [

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from support import DATA
 
 import eeq
-from eeq.simulation import load, replicates
+from eeq.simulation import checkpoint, load, replicates
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def test_a_killed_study_resumes_to_the_same_result(tmp_path, whole):
                 time.sleep(0.1)
         finally:
             process.kill()
-    assert 0 < len(load(path).results) < len(whole)
+    assert 0 < len(load(path).results) < len(whole) and "coverage" in repr(load(path))
     assert_frame_equal(small_study.run(checkpoint=path).results, whole, check_exact=True)
 
 
@@ -54,7 +55,7 @@ def test_extending_runs_only_what_is_new(path, whole, monkeypatch):
         replicates.Runner, "__call__", lambda self, chosen: ran.extend(chosen) or run(self, chosen)
     )
     assert_frame_equal(small_study.run(checkpoint=path).results, whole, check_exact=True)
-    assert set(range(10, 24)) < set(ran) and len(ran) <= 14 + 3
+    assert set(range(10, 24)) < set(ran) and len(ran) <= 14 + 4
     assert small_study.run(4, checkpoint=path).results.replicate.max() == 3
     assert_frame_equal(load(path).results, whole, check_exact=True)
     assert [each.name for each in path.parent.iterdir()] == [path.name]
@@ -97,6 +98,21 @@ def test_another_study_is_refused_and_the_file_left_alone(path, change, message)
     with pytest.raises(eeq.DataError, match=f"another study's.*{message}"):
         small_study.run(checkpoint=path, **change)
     assert path.read_bytes() == before
+
+
+def test_only_after_an_upgrade_may_a_stored_failure_succeed(path):
+    def rescuing(key, n):
+        return {"y": jnp.abs(small_study.generate(key, n)["y"])}
+
+    options = {"stacks": {"lognormal": small_study.STACKS["lognormal"]}, "checkpoint": path}
+    path.unlink()
+    failures = small_study.run(**options).performance().failures
+    with pytest.raises(eeq.DataError, match="where the file has nan"):
+        small_study.run(generate=rescuing, **options)
+    checkpoint.write(dataclasses.replace(checkpoint.read(path), release="0.0.1"), path)
+    for count in (30, 40):
+        later = small_study.run(count, generate=rescuing, **options)
+        assert later.performance().failures.equals(failures)
 
 
 def test_a_failed_write_leaves_the_last_checkpoint(path, monkeypatch):

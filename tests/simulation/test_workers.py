@@ -77,7 +77,8 @@ import sys, jax, numpy as np, small_study
 from eeq.batching import Batched
 assert jax.local_device_count() == 3
 small_study.run(checkpoint=sys.argv[1], batch=7)
-used = Batched("devices", lambda item: jax.lax.axis_index("replicates"), 9)(np.zeros((4, 1)))
+where = Batched("devices", lambda item: jax.lax.axis_index("replicates"), 9, threaded=False)
+used = where(np.zeros((4, 1)))
 assert list(used) == [0, 1, 2, 0], used
 study = small_study.run(1, stacks=small_study.STACKS["plain"], truth={"mean": 0})
 np.save(sys.argv[2], study.fit(0).bootstrap(10).estimates)
