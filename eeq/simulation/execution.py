@@ -77,5 +77,6 @@ def _work(name: tuple[str, int], packed: bytes, replicates: np.ndarray) -> Outco
     with _unpacking:
         if (runner := _runners.find(name)) is None:
             # How the cores are shared is the executor's business.
-            runner = _runners.keep(name, Runner(*cloudpickle.loads(packed), threaded=False))
+            cell, batch = cloudpickle.loads(packed)
+            runner = _runners.keep(name, Runner(cell, batch, threaded=False))
     return runner(replicates)
