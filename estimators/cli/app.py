@@ -41,6 +41,7 @@ STUDIES = {
     "dependent-censoring": "longitudinal",
     "g-estimation": "structural",
     "illness-death": "multistate",
+    "learners": "uncensored",
 }
 _STUDY_HELP = {"replicates": "The number of simulated data sets.", "seed": "The random seed."}
 

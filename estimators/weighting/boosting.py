@@ -17,7 +17,7 @@ from jaxtyping import Array
 from eeq.block import Block, Sum, flatten
 from eeq.errors import ModelError, check_choice
 from eeq.estimators.common import TARGETS
-from eeq.estimators.weighting.covariates import Imbalance, covariate_columns
+from eeq.estimators.weighting.covariates import THRESHOLD, Imbalance, covariate_columns
 from eeq.estimators.weighting.weights import FittedScores, shares
 from eeq.formula import parse
 from eeq.frozen import Frozen
@@ -78,8 +78,8 @@ class Boosted(Frozen):
 
 def grow(
     settings: Boosted, count: int, x: np.ndarray, level: np.ndarray, weights: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each level's probability in each row, and the number of trees that gave it."""
+) -> tuple[np.ndarray, np.float64, np.float64]:
+    """Each level's probability in each row, the number of trees, and the largest |SMD| left."""
     import lightgbm
 
     # Sorted, so that the order of the rows cannot matter even through rounding.
@@ -87,18 +87,20 @@ def grow(
     rows = rows[weights[rows] > 0]
     seen, own, weight = x[rows], level[rows], weights[rows] / weights[rows].mean()
     if len(np.unique(own)) < count:
-        return {"probabilities": np.full((count, len(x)), np.nan), "trees": np.zeros(())}
+        return np.full((count, len(x)), np.nan), np.float64(0), np.float64(0)
     summarise, measure = settings.stop.split("-")
-    distances = getattr(Imbalance(seen, own, count, weight), measure)
+    compare, population = Imbalance(seen, own, count, weight), TARGETS[settings.target]
 
     def by_level(predicted: np.ndarray) -> np.ndarray:
         return np.stack([1 - predicted, predicted]) if count == 2 else predicted.T
 
-    def imbalance(predicted: np.ndarray, _: Any) -> tuple[str, float, bool]:
-        chance, population = by_level(predicted), TARGETS[settings.target]
+    def weighting(chance: np.ndarray) -> np.ndarray:
         wanted = 1 if population is None else chance[population]
-        extra = wanted / chance[own, np.arange(len(own))]
-        return "imbalance", getattr(np, summarise)(np.abs(distances(extra))), False
+        return wanted / chance[own, np.arange(len(own))]
+
+    def imbalance(predicted: np.ndarray, _: Any) -> tuple[str, float, bool]:
+        distances = getattr(compare, measure)(weighting(by_level(predicted)))
+        return "imbalance", getattr(np, summarise)(np.abs(distances)), False
 
     parameters = {
         **({"objective": "binary"} if count == 2 else {"objective": "softmax", "num_class": count}),
@@ -122,8 +124,8 @@ def grow(
             best = len(history)
         if exhausted:
             break
-    predicted = np.asarray(booster.predict(x, num_iteration=best, num_threads=1))
-    return {"probabilities": by_level(predicted), "trees": np.array(float(best))}
+    chance = by_level(np.asarray(booster.predict(x, num_iteration=best, num_threads=1)))
+    return chance, np.float64(best), np.abs(compare.smd(weighting(chance[:, rows]))).max()
 
 
 class FittedBoosted(FittedScores):
@@ -171,18 +173,26 @@ class BoostedPropensity(Block):
     def compute(self, context: Context) -> dict[str, Array]:
         response, x = context.arrays
         settings, count = self.settings, len(response.levels)
-        found = jax.pure_callback(
+        shapes = self.start(context.arrays)
+        probabilities, trees, left = jax.pure_callback(
             lambda *arrays: grow(settings, count, *map(np.asarray, arrays)),
-            self.start(context.arrays),
+            (shapes["probabilities"], shapes["trees"], shapes["trees"]),
             *jax.lax.stop_gradient((x, response.index, context.weights)),
             vmap_method="sequential",
         )
-        require(found["trees"] > 0, f"A level of {self.treatment!r} has no row with any weight.")
+        require(trees > 0, f"A level of {self.treatment!r} has no row with any weight.")
         expect(
-            found["trees"] < settings.trees,
+            trees < settings.trees,
             "The balance was still improving at the last tree. Raise trees= or learning_rate=.",
         )
-        return found
+        expect(
+            left <= THRESHOLD,
+            f"The boosted weights for target={settings.target!r} leave a standardized mean "
+            "difference of {}, so confounding may remain. Look at the balance table, and try "
+            "shallower trees, larger leaves or a doubly robust method.",
+            jnp.round(left, 3),
+        )
+        return {"probabilities": probabilities, "trees": trees}
 
     def residual(self, params: Any, context: Context) -> Sum:
         # To the sandwich, the propensities are constants.

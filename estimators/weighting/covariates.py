@@ -11,6 +11,9 @@ from eeq.errors import ModelError
 from eeq.formula import Factor, parse
 from eeq.table import Table
 
+# The usual mark for a standardized mean difference that matters.
+THRESHOLD = 0.1
+
 
 def covariate_columns(covariates: str, table: Table) -> dict[str, Any]:
     """A column for each term. Categories give their indicators, and a spline its variable."""

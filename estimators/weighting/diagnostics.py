@@ -7,14 +7,11 @@ import numpy as np
 import pandas as pd
 
 from eeq.errors import ModelError
-from eeq.estimators.weighting.covariates import Imbalance, covariate_columns
+from eeq.estimators.weighting.covariates import THRESHOLD, Imbalance, covariate_columns
 from eeq.fit import Fit
 from eeq.models.multinomial import Coded
 from eeq.requirements import checked
 from eeq.summary import Summary
-
-# The usual mark for a standardized mean difference that matters.
-THRESHOLD = 0.1
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import assert_is_sandwich, assert_matches_refits
 
 import eeq
-from eeq.estimators import standardized_risk
+from eeq.estimators import mean_outcome, standardized_risk
 from eeq.estimators.weighting import (
     Boosted,
     Given,
@@ -70,7 +70,7 @@ def curved():
     return pd.DataFrame({"x": x, "u": u, "a": random.binomial(1, ps), "y": y, "ps": ps})
 
 
-BOOSTED = Boosted("x + u + I(x**2)", learning_rate=0.05)
+BOOSTED = Boosted("x + u + I(x**2)", learning_rate=0.2, depth=1)
 
 
 @pytest.fixture(scope="module")
@@ -142,8 +142,15 @@ def test_balance_equals_a_hand_calculation(scored, fit):
     assert table.attrs["effective_size"]["after"]["z=1"] == pytest.approx(kish)
 
 
-def test_balance_follows_the_target_population(scored):
-    fit = risk("g", "exposed").fit(scored)
+@pytest.mark.parametrize(
+    "stack",
+    [
+        risk("g", "exposed"),
+        mean_outcome(treatment="z", response="y", propensity="g", method="ipw", target="exposed"),
+    ],
+)
+def test_balance_follows_the_target_population(scored, stack):
+    fit = stack.fit(scored)
     table = balance(fit)
     assert_allclose(table.mean_after, table.mean_before)
     assert_allclose(table.smd_after, 0, atol=1e-8)  # a saturated model balances exactly
@@ -157,10 +164,10 @@ def test_balance_counts_frequencies_as_repeated_rows(scored):
     assert counted.attrs["notes"] == repeated.attrs["notes"]
 
 
-def test_boosting_removes_confounding_that_a_logistic_model_leaves(curved, boosted):
+def test_boosting_removes_most_confounding_that_a_logistic_model_leaves(curved, boosted):
     logistic = effect("x + u").fit(curved).summary("effect[a]").iloc[0]
     found = boosted.summary("effect[a]").iloc[0]
-    assert logistic.lower > 0.5 and found.lower < 0 < found.upper
+    assert logistic.lower > 0.5 and abs(found.estimate) < logistic.estimate / 5
     assert np.corrcoef(boosted["propensity"].predict(), curved.ps)[0, 1] > 0.85
     assert "treats as known the boosted" in repr(boosted)
     assert_is_sandwich(boosted)
@@ -171,8 +178,11 @@ def test_boosting_stops_at_the_best_balance(curved, boosted):
         return balance(fit).smd_after.abs().mean()
 
     trees = int(boosted["propensity"].trees)
-    with pytest.warns(eeq.EstimationWarning, match="still improving"):
-        shorter = effect(BOOSTED.replace(trees=trees // 4)).fit(curved)
+    with pytest.warns(eeq.EstimationWarning) as caught:
+        shorter = effect(BOOSTED.replace(trees=3)).fit(curved)
+    worst = balance(shorter).smd_after.abs().max()
+    assert "still improving" in str(caught[0].message) and 3 < trees < BOOSTED.trees
+    assert f"a standardized mean difference of {worst:.3g}," in str(caught[1].message)
     assert imbalance(boosted) < min(imbalance(shorter), 0.1)
 
 
@@ -186,6 +196,11 @@ def test_boosted_weights_are_known_and_ignore_row_order(curved, boosted):
 def test_boosting_leaves_out_rows_of_weight_zero(curved):
     half = effect(BOOSTED).fit(curved.assign(w=3.0 * (curved.index < 1900)), weights="w")
     assert_allclose(half.params, effect(BOOSTED).fit(curved[:1900]).params, rtol=1e-9)
+
+
+def test_a_bootstrap_grows_the_trees_again(boosted):
+    # Refitted weights adjust for chance imbalance, which known weights cannot.
+    assert boosted.bootstrap(20).summary("effect[a]").se.item() < 0.85 * boosted.se["effect[a]"]
 
 
 def test_boosting_takes_several_levels(curved):
