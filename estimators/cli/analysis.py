@@ -169,7 +169,7 @@ def _arguments(
             arguments["propensity"] = propensity
         elif parameters["propensity"].default is inspect.Parameter.empty:
             raise ModelError('Give --propensity: covariates such as "age + sex", or 1 for none.')
-    column = next((settings[name] for name in ("treatment", "arm", "by") if name in settings), None)
+    column = next((settings[name] for name in ("by", "arm", "treatment") if name in settings), None)
     if "reference" in settings and column is not None:
         table = Table.of(frame)
         levels = table.rebuilt(keep=table.series(column).notna().to_numpy(), pad=False).levels(

@@ -1,6 +1,7 @@
 """The commands, and how a run ends: with a table, or with an error in a line or two."""
 
 import contextlib
+import functools
 import importlib
 import io
 import os
@@ -21,7 +22,21 @@ from eeq.fit import Fit
 
 
 def _invert_test(fit: Fit, level: float, report: Report) -> None:
-    pass
+    """Add what the g-test gives: its p-value for no effect, its interval and its curve."""
+    from eeq.estimators.structural import g_interval, g_plot, g_test
+
+    count, table = len(fit.summary("psi")), report.tables["results"]
+    p = g_test(fit, [[0.0] * count]).p.item()
+    report.notes.append(f"The g-test of no effect has p = {p:.3g}.")
+    if count == 1:
+        for block in sorted({"psi", "life_expectancy"} & set(fit._plan.blocks)):
+            term = fit.summary(block).index[0]
+            if term in table.index:
+                table.loc[term, ["g_lower", "g_upper"]] = g_interval(fit, level, of=block)
+    if "g_lower" in table:
+        report.notes.append("The interval from g_lower to g_upper inverts the g-test.")
+    if count <= 2:
+        report.panels.append(functools.partial(g_plot, fit, level=level))
 
 
 # Each command's name is its estimator's, with what it reports besides the targets.

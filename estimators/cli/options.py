@@ -1,6 +1,7 @@
 """Command-line options, made from functions' signatures and docstrings so that both agree."""
 
 import collections.abc
+import contextlib
 import dataclasses
 import inspect
 import re
@@ -49,8 +50,11 @@ class Option:
     def parameter(self, group: Group) -> inspect.Parameter:
         by_key = bool(self._holding(collections.abc.Mapping))
         several = typing.get_origin(self.typed) is list
+        about = self.help + (' Type a dictionary as "KEY ~ value" ...' if by_key else "")
+        if several and isinstance(self.default, str):
+            about += f" [default: {self.default}]"
         settings = Parameter(
-            help=self.help + (' For each key, type "KEY ~ formula".' if by_key else ""),
+            help=about,
             group=group,
             negative=None if self.default is True else (),
             consume_multiple=several or None,
@@ -67,11 +71,14 @@ class Option:
     def value(self, typed: Any) -> Any:
         """The argument for what was typed."""
         keys = self._holding(collections.abc.Mapping)
-        if not keys:
-            return typed
-        if str in self.kinds and len(typed) == 1 and "~" not in typed[0].lstrip(" ~"):
+        if typed == "None" and type(None) in self.kinds and self.default is inspect.Parameter.empty:
+            return None
+        alone = isinstance(typed, list) and len(typed) == 1 and str in self.kinds
+        if alone and not (keys and "~" in typed[0].lstrip(" ~")):
             return typed[0]
-        formulas: dict[Any, str] = {}
+        if not keys:
+            return _number_if_allowed(typed, self.kinds)
+        formulas: dict[Any, Any] = {}
         for entry in typed:
             left, tilde, formula = (part.strip() for part in entry.partition("~"))
             key = int(left) if keys[0] is int and left.isdecimal() else left.strip("`")
@@ -81,8 +88,16 @@ class Option:
                     f"{self.flag} takes one formula for each key, such as {example!r}, "
                     f"and cannot use {entry!r}."
                 )
-            formulas[key] = formula
+            formulas[key] = _number_if_allowed(formula, typing.get_args(keys[1]))
         return formulas
+
+
+def _number_if_allowed(typed: Any, kinds: tuple[Any, ...]) -> Any:
+    """Where a column and a number will both do, what reads as a number is one."""
+    if isinstance(typed, str) and float in kinds:
+        with contextlib.suppress(ValueError):
+            return float(typed)
+    return typed
 
 
 def summary_line(function: Callable[..., Any]) -> str:

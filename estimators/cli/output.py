@@ -58,15 +58,17 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return flat
 
 
-def _cell(name: str, value: Any) -> str:
-    if not isinstance(value, float):
-        return printable(value)
-    if name == "p" and value < 1e-4:
-        return "<0.0001"
-    if name == "p" or name.startswith(("smd_", "ks_")):
-        return f"{value:.4f}"
-    # Four decimals, unless they would hide a small number or crowd a large one.
-    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e4 else f"{value:.4g}"
+def _cells(row: dict[Any, Any]) -> Iterator[str]:
+    """Four decimals, unless they would hide a row of small numbers or crowd a large one."""
+    sizes = [abs(value) for name, value in row.items() if isinstance(value, float) and name != "p"]
+    small = not any(size >= 0.01 for size in sizes)
+    for name, value in row.items():
+        if not isinstance(value, float):
+            yield printable(value)
+        elif name == "p":
+            yield "<0.0001" if value < 1e-4 else f"{value:.4f}"
+        else:
+            yield format(value, ".4g" if small else ".4f" if abs(value) < 1e4 else ".6g")
 
 
 def show(frame: pd.DataFrame) -> None:
@@ -75,8 +77,8 @@ def show(frame: pd.DataFrame) -> None:
     for name, column in flat.items():
         side: Any = "right" if column.dtype.kind in "iuf" else "left"
         table.add_column(Text(printable(name)), justify=side, no_wrap=True)
-    for row in flat.itertuples(index=False):
-        table.add_row(*(Text(_cell(name, value)) for name, value in zip(flat, row, strict=True)))
+    for row in flat.to_dict("records"):
+        table.add_row(*map(Text, _cells(row)))
     # However narrow the terminal, no digit is cut off.
     Console(width=10_000).print(table)
 

@@ -1,3 +1,5 @@
+import functools
+import importlib
 import io
 import json
 import shlex
@@ -6,11 +8,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import DATA, reference
 
 import eeq
 from eeq import estimators
 from eeq.estimators import standardized_risk, weighting
-from eeq.estimators.cli import main, output
+from eeq.estimators.cli import app, main, output
 from eeq.estimators.cli.options import options_of
 
 LEVELS = {0: "<b>[red]$x^$", 1: "=1+1"}
@@ -119,3 +122,45 @@ def test_formulas_by_key_become_a_dictionary():
     assert outcome.value(["a + b"]) == "a + b"
     with pytest.raises(eeq.ModelError, match="one formula for each key"):
         outcome.value(["1 ~ a", "1 ~ b"])
+
+
+def test_g_estimation_reports_the_interval_that_inverts_its_test(run):
+    run(
+        f"g-estimation {shlex.quote(str(DATA / 'prophylaxis.csv'))} --id id --start start "
+        "--stop stop --event death --treatment treated --end-of-follow-up end "
+        "--propensity L+V+end --model logistic --output out.csv"
+    )
+    expected, found = reference("g_estimation")["values"], pd.read_csv("out.csv", index_col="term")
+    assert_allclose(
+        found.loc["psi", ["estimate", "g_lower", "g_upper"]],
+        [expected["psi"], *expected["interval"]],
+        rtol=1e-5,
+    )
+
+
+def test_a_column_or_a_number_is_told_by_its_look():
+    options = {option.name: option for option in options_of(estimators.g_estimation)}
+    assert [options["end_of_follow_up"].value(x) for x in ("end", "5", "None")] == ["end", 5, None]
+    assert [options["treatment"].value(x) for x in (["a"], ["a", "b"])] == ["a", ["a", "b"]]
+
+
+@pytest.mark.parametrize("name", app.ESTIMATORS)
+def test_every_option_of_an_estimator_has_help(run, name):
+    shown, options = (
+        run(f"{name} --help").out,
+        options_of(getattr(estimators, name.replace("-", "_"))),
+    )
+    assert options and all(option.flag in shown and option.help for option in options)
+
+
+@pytest.mark.parametrize("name", app.STUDIES)
+def test_a_study_gets_its_options_and_its_table_is_written(run, monkeypatch, name):
+    study = importlib.import_module(f"eeq.estimators.{app.STUDIES[name]}.study")
+
+    @functools.wraps(study.reproduce)
+    def quick(**options):
+        return pd.DataFrame([options])
+
+    monkeypatch.setattr(study, "reproduce", quick)
+    run(f"reproduce {name} --replicates 7 --seed 3 --output out.csv")
+    assert Path("out.csv").read_text().split() == ["replicates,seed", "7,3"]
