@@ -129,7 +129,8 @@ def reproduce(*, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
     """
     rows = [(SIZE, wrong, method) for wrong in SCENARIOS for method in SUFFICIENT]
     rows += [(n, (), method) for n in SIZES for method in ("g-formula", "aiptw-aipcw", SIMPLIFIED)]
-    results, notes = {}, []
+    results: dict[Any, pd.Series] = {}
+    notes: list[str] = []
     for n in SIZES:
         # A wrong model that a method does not use changes nothing, so it is run once.
         wanted = {row: _used(*row[1:]) for row in rows if row[0] == n}

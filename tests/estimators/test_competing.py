@@ -128,7 +128,7 @@ def aipw(fit, data):
     return risks
 
 
-@pytest.mark.parametrize("case", ["at the horizon", "once, late", "never", "weighted out"])
+@pytest.mark.parametrize("case", ["at the horizon", "once, late", "never"])
 def test_no_censoring_before_the_horizon(stack, cohort, case):
     data = cohort.assign(cause=cohort.cause.replace(0, 1))
     if case == "at the horizon":
@@ -139,15 +139,17 @@ def test_no_censoring_before_the_horizon(stack, cohort, case):
         with pytest.warns(eeq.EstimationWarning, match="R's convention"):
             fit = stack.fit(data)
     else:
-        fit = stack.fit(data) if case != "weighted out" else None
-    if fit is None:
-        data = cohort[cohort.cause > 0]
-        fit = stack.fit(cohort.assign(w=1.0 * (cohort.cause > 0)), weights="w")
+        fit = stack.fit(data)
     assert np.isfinite(fit.se).all() and (fit.params.filter(like="censoring") == 0).all()
     assert_allclose(fit.as_known("censoring").summary("risk").se, fit.summary("risk").se)
-    if case != "weighted out":
-        assert_allclose(fit["risk"][:, 0], aipw(fit, data))
-        assert "No row is censored before the last horizon" in str(fit)
+    assert_allclose(fit["risk"][:, 0], aipw(fit, data))
+    assert "No row is censored before the last horizon" in str(fit)
+
+
+def test_a_resample_may_lose_all_its_censoring(stack, cohort):
+    kept = (cohort.cause > 0) | (cohort.time > 6)
+    weighted = stack.fit(cohort.assign(w=1.0 * kept), weights="w")
+    assert_allclose(weighted.summary("risk"), stack.fit(cohort[kept]).summary("risk"))
 
 
 def test_one_cause_is_a_declared_cause_that_never_occurs(cohort):
