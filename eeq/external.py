@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from eeq import numerical
+from eeq import continuity, numerical
 from eeq.block import Block, Sum, check_function
 from eeq.equations import Equation, Names, as_start
-from eeq.errors import ConvergenceError, DataError, ModelError, check_choice
+from eeq.errors import ConvergenceError, DataError, ModelError, check_choice, listing
 from eeq.fingerprint import freeze
 from eeq.fit import Fit
 from eeq.gmm import GMM, STEPS
@@ -63,15 +63,13 @@ def m_estimate(
         raise ModelError("gmm= needs smooth equations. Leave out smooth=False.")
 
     def rows(theta: Array, weights: Array) -> Array:
-        if host is None:
-            values = _traced(psi, theta)
-        else:
-            values = numerical.on_host(host, shape)(_suspect(theta))
+        values = _traced(psi, theta) if host is None else numerical.on_host(host, shape)(theta)
         with trusted():
             return jnp.pad(values.T, ((0, len(weights) - shape[1]), (0, 0)))
 
-    # The engine searches for steps only in functions that are not its own.
-    rows.__module__ = "psi"
+    if host is None:
+        # The engine searches for steps only in functions that are not its own.
+        rows.__module__ = "psi"
     block: Block
     if gmm is not None:
         block = GMM(rows, start, names, method=gmm)
@@ -91,6 +89,8 @@ def m_estimate(
             raise
         error.args = (f"{error.args[0]} At a trial value, psi raised {host.failure!r}.",)
         raise error from host.failure
+    if host is not None and smooth:
+        _refuse_steps(host, fit)
     return fit
 
 
@@ -106,7 +106,7 @@ class _Numerical(Equation):
         size = super().residual(jax.lax.stop_gradient(params), context).size
         with trusted():
             weights = context.weights[: self.n]
-        return Sum(self.total(_suspect(params), weights), size)
+        return Sum(self.total(params, weights), size)
 
 
 class _Flag(Block):
@@ -140,9 +140,26 @@ class _Host:
             return np.full(self.shape, np.nan)
 
 
-def _suspect(theta: Array) -> Array:
-    """`theta`, through a comparison: the engine cannot see into NumPy, and must hunt for steps."""
-    return jnp.where(theta < jnp.inf, theta, jnp.nan)
+def _refuse_steps(psi: _Host, fit: Fit) -> None:
+    """The engine cannot see comparisons inside NumPy, so always hunt for a jump near the root."""
+    theta, sampling = fit["theta"], fit._problem.sampling
+    counted = np.flatnonzero(sampling.weights)
+    weights, se = sampling.weights[counted], fit.summary("theta").se.to_numpy()
+    direction = 2 * se * np.random.default_rng(0).choice([-1, 1], len(se))
+
+    def along(t: np.ndarray) -> np.ndarray:
+        return psi(theta + t * direction)[:, counted]
+
+    def evaluate(t: float) -> tuple[Sum, Sum]:
+        rows, slope = along(np.array([t])), numerical.partial_derivative(along, np.array([t]), 0)
+        size: Any = np.abs(rows) @ weights
+        return Sum(rows @ weights, size), Sum(slope @ weights, size)
+
+    if (jumping := np.flatnonzero(continuity._jumps(evaluate))).size:
+        raise ModelError(
+            f"Row {listing(jumping)} of psi jumps as theta moves, and derivatives would miss that. "
+            "Give smooth=False."
+        )
 
 
 def _traced(psi: Callable[[Any], Any], theta: Array) -> Array:

@@ -92,7 +92,7 @@ class GEE(Model):
         return block_diagonal(arrays.design.basis, np.eye(1))
 
     def residual(self, params: Any, context: Context) -> Sum:
-        (theta, correlation), arrays = params, context.arrays
+        (theta, reported), arrays = params, context.arrays
         weights = self.row_weights(context)
         planned = self.replace(weight=None).row_weights(context) != 0
         link = LINKS[self._independence().link]
@@ -106,27 +106,28 @@ class GEE(Model):
             mean, slope = jax.jvp(link.mean, (eta,), (jnp.ones_like(eta),))
             spread = jnp.sqrt(VARIANCES[self.family](mean))
             pearson = jnp.where(weights != 0, (arrays.response - mean) / spread, 0)
-            terms = arrays.design.matrix * (planned * slope / spread)[:, None]
-            # The inverse of an exchangeable matrix is proportional to I - share·11ᵀ.
-            room = jnp.where(planned, 1 + correlation * others(1.0 * planned), 1)
-            share = correlation / room
-            scores = (terms - share[:, None] * (terms + others(terms))) * pearson[:, None]
             dispersion, partners = (
                 weights @ pearson**2 / weights.sum(),
                 others(1.0 * (weights != 0)),
             )
-            pairs = pearson * others(pearson) / dispersion - correlation * partners
             require(
                 weights @ partners > 0,
                 f"No cluster of {self.id!r} has two rows, so there is no correlation. Use GLM.",
             )
+            # The scores take this closed form, not the parameter, which Newton's steps overshoot.
+            correlation = weights @ (pearson * others(pearson)) / dispersion / (weights @ partners)
+            room = jnp.where(planned, 1 + correlation * others(1.0 * planned), 1)
             require(
                 (room > 0) & (correlation < 1),
                 "The estimated correlation, {}, is impossible for clusters of these sizes. "
                 f"Use GLM, with fit(cluster={self.id!r}).",
                 correlation,
             )
-            return weighted_sum(jnp.column_stack([scores, pairs]), weights)
+            # The correlation matrix's inverse is (I - 11ᵀ correlation/room) / (1 - correlation).
+            terms = arrays.design.matrix * (planned * slope / spread)[:, None]
+            terms = terms - (correlation / room)[:, None] * (terms + others(terms))
+            scores = weighted_sum(terms * (pearson / (1 - correlation))[:, None], weights)
+        return Sum(jnp.append(scores.total, correlation - reported), jnp.append(scores.size, 1))
 
     def fitted(self, params: Any, context: Context) -> FittedGLM:
         arrays = context.arrays

@@ -51,6 +51,11 @@ class Huber(LinearModel, Objective):
     def system(self) -> type[System]:
         return Root
 
+    @property
+    def convex(self) -> bool:
+        """With a known scale, Newton's method may start where every residual is cut off."""
+        return self.scale is None
+
     def prepare(self, table: Table) -> Prepared:
         arrays, xp = super().prepare(table), table.xp
         if self.scale is not None:

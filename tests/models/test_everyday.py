@@ -95,10 +95,21 @@ def test_gee_matches_geepack(cohort, family):
     result = fit(models.GEE(f"{theirs['response']} ~ x + z", family, id="id"), cohort)
     assert result.n == cohort.id.nunique()
     assert_allclose(result.params, theirs["coef"], rtol=1e-7)
-    # geepack holds the correlation fixed and takes the expected bread; the meat is the same.
-    inverse = np.array(theirs["naive"]) / (1 - theirs["coef"][-1])
-    variance = inverse @ result.meat.values[:3, :3] @ inverse
-    assert_allclose(np.sqrt(np.diag(variance)), theirs["se"], rtol=1e-7)
+
+
+def test_gee_finds_a_strong_correlation_in_uneven_clusters():
+    data = eeq.datasets.load("pbcseq").dropna(subset="hepato")
+    result = fit(models.GEE("hepato ~ day + trt + age", "binomial", id="id"), data)
+    assert_allclose(result.params, R["pbc"], rtol=1e-7)
+
+
+def test_gee_is_least_squares_where_the_correlation_cannot_matter(cohort):
+    """The clusters have one size, and the covariate is constant within them."""
+    data = cohort.assign(id=cohort.index // 4, x=cohort.x[cohort.index // 4].to_numpy())
+    result = eeq.Stack(m=models.GEE("cost ~ x", id="id")).fit(data)
+    options = {"groups": data.id, "use_correction": False}
+    theirs = sm.OLS(data.cost, matrix(data, "x")).fit(cov_type="cluster", cov_kwds=options)
+    assert_allclose(result.cov.values[:2, :2], theirs.cov_params(), rtol=1e-8)
 
 
 def test_gee_with_weights_for_dropout_recovers_the_truth():
@@ -179,6 +190,7 @@ def test_influence_matches_refits_under_estimated_weights(instrumented):
         (lambda: models.Quantile("cost", 50), "between 0 and 1"),
         (lambda: models.Huber("cost ~ x", k=0), "positive"),
         (lambda: models.Huber("z ~ I(2 * z)"), "exactly"),
+        (lambda: models.Huber("I(x > 1.5) ~ z"), "most are 0"),
         (lambda: models.Ridge("cost ~ x", 0), "use GLM"),
         (lambda: models.Mean("g"), "holds text"),
         (lambda: models.GEE("cost ~ x + z", id="row"), "two rows"),

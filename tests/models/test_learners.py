@@ -157,7 +157,7 @@ def test_the_bootstrap_holds_learners_fixed():
     fit = effect().fit(DATA)
     table = fit.bootstrap(200).summary("difference")
     assert_allclose(table.se, fit.summary("difference").se, rtol=0.15)
-    assert "held fixed" in repr(fit.summary())
+    assert "held fixed" in repr(table)
 
 
 def test_probabilities_of_0_are_refused_unless_clipped():

@@ -16,12 +16,14 @@ gee <- lapply(list(gaussian = "cost", binomial = "y", poisson = "count"), functi
   family <- c(cost = "gaussian", y = "binomial", count = "poisson")[[response]]
   f <- geeglm(as.formula(paste(response, "~ x + z")), family, sorted, id = id, corstr = "exchangeable",
               control = geese.control(epsilon = 1e-13, maxit = 200))
-  list(response = response, coef = unname(c(coef(f), f$geese$alpha)), se = sqrt(diag(f$geese$vbeta)),
-       naive = f$geese$vbeta.naiv / f$geese$gamma)
+  list(response = response, coef = unname(c(coef(f), f$geese$alpha)))
 })
+pbc <- geeglm(hepato ~ day + trt + age, binomial, subset(pbcseq, !is.na(hepato)), id = id,
+              corstr = "exchangeable", control = geese.control(epsilon = 1e-13, maxit = 200))
 
 f <- rq(cost ~ x + z, 0.3, d, weights = w)
 write_json(list(source = paste("R", getRversion(), "survival", packageVersion("survival"), "geepack",
                                packageVersion("geepack"), "quantreg", packageVersion("quantreg")),
-                weibull = weibull, gee = gee, quantile = list(coef = unname(coef(f)))),
+                weibull = weibull, gee = gee, pbc = unname(c(coef(pbc), pbc$geese$alpha)),
+                quantile = list(coef = unname(coef(f)))),
            "tests/data/everyday.json", digits = NA, auto_unbox = TRUE, pretty = TRUE)
