@@ -5,20 +5,26 @@ from typing import Any
 
 import jax
 
+__version__ = "0.1.0"
+
 # A sandwich in single precision is not worth publishing. The flag is program-wide.
 jax.config.update("jax_enable_x64", True)
 
 from eeq import datasets
 from eeq.equations import Derived, Equation, Intermediate, Loss
 from eeq.errors import ConvergenceError, DataError, Error, EstimationWarning, ModelError
+from eeq.external import m_estimate
 from eeq.fit import Fit
+from eeq.gmm import GMM, j_test
+from eeq.implicit import Implicit
 from eeq.reading import read
 from eeq.risk_sets import risk_set_sum
+from eeq.simulation import simulate
 from eeq.stack import Stack
-
-__version__ = "0.1.0"
+from eeq.verification import assert_influence, check_influence
 
 __all__ = [
+    "GMM",
     "ConvergenceError",
     "DataError",
     "Derived",
@@ -26,30 +32,24 @@ __all__ = [
     "Error",
     "EstimationWarning",
     "Fit",
+    "Implicit",
     "Intermediate",
     "Loss",
     "ModelError",
     "Stack",
+    "assert_influence",
+    "check_influence",
     "datasets",
+    "j_test",
+    "m_estimate",
     "read",
     "risk_set_sum",
+    "simulate",
 ]
 
 
-_LAZY = {
-    "GMM": "eeq.gmm",
-    "Implicit": "eeq.implicit",
-    "assert_influence": "eeq.verification",
-    "check_influence": "eeq.verification",
-    "j_test": "eeq.gmm",
-    "m_estimate": "eeq.external",
-    "simulate": "eeq.simulation",
-}
-
-
 def __getattr__(name: str) -> Any:
-    if name in ("models", "estimators", "simulation", "implicit"):
+    # The layers above load on first use, so that `eeq.models.Cox` works after `import eeq`.
+    if name in ("models", "estimators"):
         return importlib.import_module(f"eeq.{name}")
-    if name in _LAZY:
-        return getattr(importlib.import_module(_LAZY[name]), name)
     raise AttributeError(f"module 'eeq' has no attribute {name!r}")

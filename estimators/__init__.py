@@ -1,30 +1,34 @@
 """Published estimators. Each is a function that returns a `Stack`."""
 
-import importlib
-from typing import Any
-
+from eeq.estimators.competing import competing_risks
+from eeq.estimators.longitudinal import longitudinal_risk, person_periods
+from eeq.estimators.multistate import illness_death
 from eeq.estimators.standardization.estimator import standardized_risk
+from eeq.estimators.structural import (
+    g_estimation,
+    g_interval,
+    g_plot,
+    g_region,
+    g_test,
+    nested_mean_model,
+    rank_preserving,
+    regime_survival,
+)
+from eeq.estimators.uncensored import mean_outcome
 
-__all__ = ["standardized_risk"]
-
-_LAZY = {
-    "competing_risks": "competing",
-    "g_estimation": "structural",
-    "g_interval": "structural",
-    "g_test": "structural",
-    "g_plot": "structural",
-    "g_region": "structural",
-    "nested_mean_model": "structural",
-    "regime_survival": "structural",
-    "illness_death": "multistate",
-    "longitudinal_risk": "longitudinal",
-    "mean_outcome": "uncensored",
-    "person_periods": "longitudinal",
-    "rank_preserving": "structural",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name in _LAZY:
-        return getattr(importlib.import_module(f"eeq.estimators.{_LAZY[name]}"), name)
-    raise AttributeError(f"module 'eeq.estimators' has no attribute {name!r}")
+__all__ = [
+    "competing_risks",
+    "g_estimation",
+    "g_interval",
+    "g_plot",
+    "g_region",
+    "g_test",
+    "illness_death",
+    "longitudinal_risk",
+    "mean_outcome",
+    "nested_mean_model",
+    "person_periods",
+    "rank_preserving",
+    "regime_survival",
+    "standardized_risk",
+]
