@@ -6,13 +6,10 @@ import eeq
 from eeq.estimators.weighting import Boosted, Given, treatment_weights
 from eeq.models import Linear
 
-COVARIATES = "x + u + I(x**2)"
 PROPENSITIES = {
     "logistic, right": "u + I(x**2)",
-    "logistic, without x²": "x + u",
     "true, given": Given(scores="ps"),
-    "boosted": Boosted(COVARIATES),
-    "boosted, depth 1": Boosted(COVARIATES, depth=1, learning_rate=0.1),
+    "boosted": Boosted("x + u + I(x**2)", learning_rate=0.05),
 }
 
 
@@ -34,4 +31,5 @@ def stack(propensity):
 if __name__ == "__main__":
     stacks = {name: stack(propensity) for name, propensity in PROPENSITIES.items()}
     study = eeq.simulate(generate, stacks, n=1000, replicates=200, truth={"effect[a]": 0.0})
-    print(study.performance()[["bias", "bias_mcse", "empirical_se", "model_se", "coverage"]])
+    table = study.performance()[["bias", "bias_mcse", "empirical_se", "model_se", "coverage"]]
+    print(table.to_string())
