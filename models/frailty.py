@@ -164,6 +164,12 @@ class Frailty(Model, FixedPoint):
         group = Coded.of(table, self.group, self.reference)
         return Prepared(sets, events, stacked("eligible", 1.0), group)
 
+    def notes(self, arrays: Prepared) -> tuple[str, ...]:
+        return (
+            "The frailty variance is weakly identified. Unless the sample is large, it and the log "
+            "hazard ratios can be biased towards 0, and their intervals can cover too rarely.",
+        )
+
     def start(self, arrays: Prepared) -> Any:
         count, size = arrays.events.shape
         beta = np.zeros((count, len(arrays.group.levels) - 1))

@@ -69,6 +69,8 @@ def reproduce(*, replicates: int = 500, seed: int = 0, n: int = SIZE) -> pd.Data
         f"{replicates:,} data sets of {n:,} from each model. Risks are at time {TIME}, with the "
         f"landmark {LANDMARK}. Coverage is of 95% intervals, with a Monte Carlo error near "
         f"{math.sqrt(0.95 * 0.05 / replicates):.3f}.",
+        "In small samples the general model's likelihood favours too low a frailty variance, which "
+        "biases beta too. A larger n shows that bias fading.",
         *notes,
     )
     return table
