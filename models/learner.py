@@ -188,8 +188,8 @@ class Learner(Model):
         if not moved:
             return []
         return [
-            f"The estimates of {listing(moved, 4)} are not orthogonal to this learner: its errors "
-            f"could move them by {max(moved.values()):.2g} standard errors or more, which their "
-            "intervals leave out. Use a doubly robust method such as AIPW; if this is one, "
+            f"The estimates of {listing(moved, 4)} are not orthogonal to this learner: even small "
+            f"errors in it move them by up to {max(moved.values()):.2g} standard errors, which "
+            "their intervals leave out. Use a doubly robust method such as AIPW; if this is one, "
             "improve its other model."
         ]
