@@ -182,14 +182,7 @@ def _fay_graubard(fit: Fit) -> Rows:
             leverage = _leverage(fit, system, bread[np.ix_(place, place)])
             scores = fit._problem.sampling.contributions(fit._sweep.equations(system)[1])
             extra[place] = scores * (1 / np.sqrt(1 - np.minimum(leverage, MOST_LEVERAGE)) - 1)
-    table = np.array(fit._contributions(terms))
-    # System by system, so that an undefined term spoils none but those that read it.
-    change = np.zeros_like(extra)
-    for system in fit._plan.systems:
-        if place := [terms.index(term) for node in system.members for term in node.terms]:
-            own = bread[np.ix_(place, place)]
-            change[place] = -np.linalg.solve(own, extra[place] + bread[place] @ change)
-    return _from_table(fit, table + change)
+    return _from_table(fit, np.array(fit._contributions(terms)) - np.linalg.solve(bread, extra))
 
 
 def _leverage(fit: Fit, system: System, bread: np.ndarray) -> np.ndarray:
