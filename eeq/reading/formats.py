@@ -93,7 +93,12 @@ def typed(kind: str, content: bytes, **options: Any) -> pd.DataFrame:
     with _explained(kind):
         frame = {"Parquet": _parquet, "Stata": _stata, "SAS": _sas}[kind](content, **options)
     for name, column in frame.items():
-        if column.dtype != "category" and pd.api.types.infer_dtype(column) == "string":
+        if column.dtype == np.float32:
+            # Widened as it is, 0.2 becomes 0.20000000298, and falls after a horizon of 0.2.
+            frame[name] = column.to_numpy().astype(str).astype(float)
+        elif column.dtype in (np.int8, np.int16, np.int32):
+            frame[name] = column.astype(np.int64)
+        elif column.dtype != "category" and pd.api.types.infer_dtype(column) == "string":
             labels = {cell: tidy(cell).strip() or None for cell in column.dropna().unique()}
             frame[name] = column.map(labels)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
@@ -109,7 +114,7 @@ def _stata(content: bytes, codes: Sequence[str] = ()) -> pd.DataFrame:
     """A column whose values all have labels becomes categories, in the order of their codes."""
 
     def parse(**options: Any) -> pd.DataFrame:
-        return pd.read_stata(io.BytesIO(content), preserve_dtypes=False, **options)
+        return pd.read_stata(io.BytesIO(content), **options)
 
     frame = parse(convert_categoricals=False)
     for name in [name for name in frame.select_dtypes("number") if name not in codes]:

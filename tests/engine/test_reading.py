@@ -189,6 +189,11 @@ def test_stata_labels_are_categories_only_where_every_value_has_one(tmp_path):
     assert list(eeq.read(path, codes=["dead"]).dead) == [1, 0, 1]
 
 
+def test_single_precision_reads_as_it_displays(tmp_path):
+    pd.DataFrame({"time": np.float32([0.2, np.nan, 1826.25])}).to_stata(tmp_path / "data.dta")
+    np.testing.assert_array_equal(eeq.read(tmp_path / "data.dta").time, [0.2, np.nan, 1826.25])
+
+
 def test_a_sas_transport_file_keeps_its_zeros():
     """Written by pyreadstat.write_xport(frame, path, file_format_version=5)."""
     frame = eeq.read(DATA / "trial.xpt")
