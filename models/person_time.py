@@ -171,7 +171,7 @@ class Arm:
         """A formula's design with a row for each cell. Its knots and levels are the arm's own."""
         own = self._own(formula.variables)
         cells = own.frame[list(formula.variables)].iloc[self.cells.ravel()]
-        if self.columns.period in cells and own.is_numeric(self.columns.period):
+        if self.columns.period in cells:
             periods = np.repeat(self.grid.periods, self.cells.shape[1])
             cells = cells.assign(**{self.columns.period: periods})
         return Design.build(formula, own).on(Table(cells, {}), {})
@@ -189,6 +189,7 @@ class Arm:
     def _own(self, names: tuple[str, ...]) -> Table:
         needed = dict.fromkeys([self.columns.id, self.columns.period, *self.check_present(names)])
         own = Table(self.table.frame[list(needed)].iloc[self.rows], {})
+        own.add(self.columns.period, self.table.numeric(self.columns.period)[self.rows])
         self.columns.add_lags(own, names)
         return own
 

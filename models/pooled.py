@@ -160,6 +160,16 @@ class Pooled(OnGrid):
         data = data.replace(by_period=self.empty_is_zero or bool(without_time(formula, arm)[1]))
         return data.replace(predictor=Predictor.build(formula, arm, informed()))
 
+    def notes(self, arrays: Prepared) -> tuple[str, ...]:
+        smooth = self.response == self.columns.event and not arrays.predictor.varying
+        empty = arrays.used.any(axis=1) & ~arrays.response.any(axis=1)
+        if not (smooth and arrays.by_period and empty.any()):
+            return ()
+        return (
+            "The outcome model has hazard 0 in periods without events. If they are empty by chance, "
+            'the g-formula\'s standard errors are too small: pass empty_periods="model".',
+        )
+
     def start(self, arrays: Prepared) -> np.ndarray:
         total, count = (arrays.response * arrays.used).sum(axis=1), arrays.used.sum(axis=1)
 

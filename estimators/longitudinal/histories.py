@@ -146,6 +146,11 @@ class Histories(Frozen):
                 columns.require_constant(table, name, advice)
         binary = frozenset(name for name in moving if is_binary(table, name))
         measured = set(moving) - binary
+        if coded := sorted(name for name in measured if not table.is_numeric(name)):
+            raise ModelError(
+                f"{coded[0]!r} is categorical, and only 0/1 columns and measurements are simulated. "
+                "Code it as binary columns, or convert it to numbers."
+            )
         pathwise = True
         for factor in process.factors:
             if read := measured.intersection(map(_source, factor.variables)):
@@ -156,7 +161,8 @@ class Histories(Frozen):
                         "Write it as arithmetic, as in I(L**2), I(L > 2) or I(np.maximum(L, 2)**3)."
                     )
         subjects = np.flatnonzero(chosen)
-        count, size = len(subjects), padded_size(max(len(subjects), 1))
+        # A few subjects more cost nothing beside compiling for each arm's own number of them.
+        count, size = len(subjects), padded_size(max(len(subjects), min(len(chosen), 512)))
         subjects = np.pad(subjects, (0, size - count))
         names = {*moving, *(name for rule in process.rules for name in _rule(rule).variables)}
         observed = {

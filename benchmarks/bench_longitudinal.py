@@ -1,0 +1,90 @@
+"""`longitudinal_risk` at the size of the MEGA trial, and its growth with the number of subjects."""
+
+import numpy as np
+import pandas as pd
+from harness import isolated, report, timed
+
+from eeq.estimators import longitudinal_risk
+
+SUBJECTS, MONTHS = 7_832, 60
+BASELINE = [f"v{j}" for j in range(11)]
+REFITS = 4
+
+
+def trial(n):
+    """About 2% have the event and 10% are censored, as in MEGA; both depend on a varying L."""
+    random = np.random.default_rng(0)
+    v = random.normal(size=(n, len(BASELINE)))
+    v[:, 5:] = v[:, 5:] > 0.3
+    arm, level = np.arange(n) % 2, np.zeros((n, MONTHS))
+    level[:, 0] = random.normal(size=n)
+    for t in range(1, MONTHS):
+        level[:, t] = 0.9 * level[:, t - 1] - 0.05 * arm + 0.4 * random.normal(size=n)
+    score = 0.15 * v.sum(axis=1, keepdims=True) + 0.4 * level
+    censored = random.random(level.shape) < np.exp(-6.6 + score)
+    event = ~censored & (random.random(level.shape) < np.exp(-8.3 + score))
+    ended = censored | event
+    subject, month = np.nonzero(ended.cumsum(axis=1) - ended == 0)
+    columns = {"L": level, "censored": censored, "event": event}
+    return pd.DataFrame(v[subject], columns=BASELINE).assign(
+        id=subject,
+        month=month + 1,
+        arm=arm[subject],
+        **{name: values[subject, month] for name, values in columns.items()},
+    )
+
+
+def analysis(method, time):
+    terms = " + ".join(BASELINE)
+    return longitudinal_risk(
+        id="id",
+        period="month",
+        event="event",
+        censored="censored",
+        outcome=f"{time} + L + {terms}",
+        censoring=f"{time} + L + {terms}",
+        covariates={"L": f"lag(L) + {terms}"},
+        by="arm",
+        times=MONTHS,
+        method=method,
+    )
+
+
+def run(method, time, n, refits):
+    """Seconds for a first fit with standard errors, compiling included, and for one refit."""
+    stack, data = analysis(method, time), trial(n)
+
+    def fit():
+        fitted = stack.fit(data)
+        fitted.summary("risk", "difference", "ratio")
+        return fitted
+
+    first, fitted = timed(fit)
+    if not refits:
+        return first, None
+    fitted.bootstrap(refits)
+    return first, timed(lambda: fitted.bootstrap(refits, seed=1))[0] / refits
+
+
+def main():
+    firsts = {}
+    cases = {"aipw": "C(month)", "dr": "cr(month, df=3)", "g-formula": "C(month)"}
+    for method, time in cases.items():
+        print(f"{method} with {time}: {SUBJECTS:,} subjects, {MONTHS} months, 11 covariates")
+        (first, _), peak = firsts[method] = isolated(run, method, time, SUBJECTS, 0)
+        refit = isolated(run, method, time, SUBJECTS, REFITS)[0][1]
+        cost = f"{first:.1f} s, or {first / refit:.1f} bootstrap refits of {refit:.2f} s"
+        report("first fit with standard errors", cost, "under 20 refits", first < 20 * refit)
+        report("peak memory", f"{peak:.2f} GB", "under 3 GB", peak < 3)
+    print(f"aipw with {10 * SUBJECTS:,} subjects")
+    (small, _), light = firsts["aipw"]
+    (large, _), heavy = isolated(run, "aipw", "C(month)", 10 * SUBJECTS, 0)
+    for what, shown, ratio in [
+        ("time", f"{large:.1f} s", large / small),
+        ("peak memory", f"{heavy:.2f} GB", heavy / light),
+    ]:
+        report(what, f"{shown}, {ratio:.1f} times as much", "at most 15 times", ratio <= 15)
+
+
+if __name__ == "__main__":
+    main()
