@@ -166,7 +166,7 @@ class Pooled(OnGrid):
         if not (smooth and arrays.by_period and empty.any()):
             return ()
         return (
-            "The outcome model has hazard 0 in periods without events. If they are empty by chance, "
+            "The outcome model has hazard 0 in periods without events. If that is by chance, "
             'the g-formula\'s standard errors are too small: pass empty_periods="model".',
         )
 

@@ -148,7 +148,7 @@ class Histories(Frozen):
         measured = set(moving) - binary
         if coded := sorted(name for name in measured if not table.is_numeric(name)):
             raise ModelError(
-                f"{coded[0]!r} is categorical, and only 0/1 columns and measurements are simulated. "
+                f"{coded[0]!r} is categorical; only 0/1 columns and measurements are simulated. "
                 "Code it as binary columns, or convert it to numbers."
             )
         pathwise = True
