@@ -7,6 +7,7 @@ import itertools
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
@@ -60,7 +61,7 @@ def keeping() -> Iterator[None]:
     folder = _folder()
     if folder is not None and next(_compiled) % 200 == 0:
         prune(folder, _limit())
-    setting = getattr(jax.config, "_value_holders", {}).get(_MINIMUM_TIME)
+    setting: Any = getattr(jax.config, "_value_holders", {}).get(_MINIMUM_TIME)
     lower = folder is not None and callable(setting) and jax.config.values[_MINIMUM_TIME] == 1
     with setting(0.0) if lower else contextlib.nullcontext():
         yield
