@@ -24,7 +24,8 @@ from eeq.frozen import Frozen
 from eeq.models.multinomial import Coded
 from eeq.requirements import expect, require
 from eeq.scope import Context
-from eeq.systems import Explicit, System
+from eeq.stored import Unreported
+from eeq.systems import System
 from eeq.table import Table
 
 STOPS = ("mean-smd", "max-smd", "mean-ks", "max-ks")
@@ -130,12 +131,6 @@ def grow(
 
 class FittedBoosted(FittedScores):
     trees: Array
-
-
-class Unreported(Explicit):
-    """A closed form that is computed once a fit, and whose values are no terms."""
-
-    reported: ClassVar[bool] = False
 
 
 class BoostedPropensity(Block):
