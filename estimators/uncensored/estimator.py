@@ -22,7 +22,6 @@ from eeq.frozen import Frozen
 from eeq.models import GLM, Learner
 from eeq.models.multinomial import Coded, Levels
 from eeq.models.shared import check_response
-from eeq.requirements import require
 from eeq.scope import Context
 from eeq.stack import Stack
 from eeq.table import Table
@@ -31,19 +30,6 @@ from eeq.table import Table
 class Equations(Frozen):
     method: str
     population: int | None
-
-    def standardizing(self, treatment: Coded, propensity: Any, weights: Array) -> Array:
-        """W, of shape (levels, n)."""
-        chance, own = propensity.probabilities(), treatment.indicators * (weights != 0)[None, :]
-        require(
-            (chance > 0) | (own == 0),
-            "The propensity model gives some row's own treatment a probability of 0. "
-            "Smooth the learner, or give it clip=.",
-        )
-        wanted = 1.0 if self.population is None else chance[self.population][None, :]
-        extra = own * wanted / jnp.where(own > 0, chance, 1)
-        common.expect_moderate(extra, weights, "propensity")
-        return extra
 
     def predicted(self, treatment: Coded, outcome: Any) -> Array:
         """m, of shape (levels, n)."""
@@ -57,7 +43,7 @@ class Equations(Frozen):
         response: Array,
         weights: Array,
         outcome: Any = None,
-        propensity: Any = None,
+        standardizing: Any = None,
     ) -> Array:
         everyone = self.population is None
         if not everyone and len(treatment.levels) != 2:
@@ -68,11 +54,10 @@ class Equations(Frozen):
         target = weights if everyone else weights * treatment.indicators[self.population]
         if self.method == "g-formula":
             return self.predicted(treatment, outcome) @ target / target.sum()
-        extra = self.standardizing(treatment, propensity, weights)
         if self.method == "ipw":
-            return extra @ (weights * response) / (extra @ weights)
+            return standardizing @ (weights * response) / (standardizing @ weights)
         predicted = self.predicted(treatment, outcome)
-        correction = (extra * (response[None, :] - predicted)) @ weights
+        correction = (standardizing * (response[None, :] - predicted)) @ weights
         return (predicted @ target + correction) / target.sum()
 
 
@@ -154,17 +139,15 @@ def mean_outcome(
     def propensity_model(given: Any) -> Block:
         return common.propensity_model(treatment, given, reference)
 
+    population, weighted = common.TARGETS[target], method != "g-formula"
     contrasts = ["difference"] if family == "gaussian" else ["difference", "ratio"]
     return Stack(
         treatment=Levels(treatment, reference),
         response=Response(GLM(common.with_response(response, "1"), family, link)),
-        **common.working_model(
-            "propensity", propensity, method, method != "g-formula", propensity_model
-        ),
+        **common.working_model("propensity", propensity, method, weighted, propensity_model),
         **common.working_model("outcome", outcome, method, method != "ipw", outcome_model),
-        mean=Derived(
-            Equations(method, common.TARGETS[target]).mean, names=common.level_names(None)
-        ),
+        **(common.standardizing(population) if weighted else {}),
+        mean=Derived(Equations(method, population).mean, names=common.level_names(None)),
         **{kind: common.Contrast("mean", kind, None) for kind in contrasts},
     )
 

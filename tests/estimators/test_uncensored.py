@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 import eeq
 from eeq.estimators import mean_outcome
 from eeq.estimators.uncensored import study
+from eeq.estimators.weighting import balance
 from eeq.models import CBPS, Linear, TwoStageLeastSquares
 
 BOOK = (
@@ -108,6 +109,16 @@ def test_the_exposed_within_levels_match_refits(cohort):
     assert_allclose(fit.summary("mean", "ratio"), interacted.summary("mean", "ratio"), rtol=1e-7)
     assert_allclose(fit["mean"][1], cohort.cost[cohort.z == 1].mean())
     support.assert_matches_refits(stack, cohort, "mean", "ratio", weights="w")
+
+
+def test_the_balance_table_shows_the_targets_weights(cohort):
+    model = CBPS("z ~ x + o", target="exposed")
+    stack = mean_outcome(
+        treatment="z", response="y", propensity=model, method="ipw", target="exposed"
+    )
+    table = balance(stack.fit(cohort))
+    assert_allclose(table.smd_after, 0, atol=1e-9)
+    assert_allclose(table.mean_after, table.mean_before)
 
 
 def test_either_right_model_recovers_the_truth():
