@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint bench docs notebooks
 
 demo: $(READY)
 	$(BIN)/eeq standardized-risk rotterdam --treatment hormon --time dtime --event death \
@@ -23,6 +23,9 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+docs: $(READY)
+	$(BIN)/python tools/api_reference.py
 
 notebooks: $(READY)
 	$(BIN)/python tools/run_notebooks.py $(ONLY)

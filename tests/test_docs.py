@@ -4,6 +4,7 @@ A block that cannot run here, such as one for a cluster, is fenced as `py` rathe
 """
 
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -28,3 +29,23 @@ def test_examples_run(page, tmp_path, monkeypatch):
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
     assert len(namespace) > 2
+
+
+def test_the_api_reference_is_current():
+    render = runpy.run_path(ROOT / "tools" / "api_reference.py")["render"]
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == render(), "run `make docs`"
+
+
+def test_links_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+        return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings}
+
+    broken = []
+    for page in PAGES:
+        text = re.sub(r"```.*?```|`.*?`", "code", page.read_text(encoding="utf-8"), flags=re.S)
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {path}#{anchor}")
+    assert broken == []
