@@ -11,6 +11,7 @@ from jaxtyping import Array
 from scipy import special
 
 from eeq import summary
+from eeq.equations import Derived
 from eeq.estimators.standardization.estimator import standardized_risk
 from eeq.simulation import simulate
 from eeq.stack import Stack
@@ -49,7 +50,8 @@ def truth() -> dict[str, float]:
     x1, x2, mass = np.tile(x1, 2), np.repeat([0, 1], len(x1)), np.tile(mass, 2)
     mass *= special.expit(_linear(EXPOSURE_ODDS, x1, x2))
     r0, r1 = (np.average(-np.expm1(-np.exp(_linear(r, x1, x2))), weights=mass) for r in RATES)
-    return {"risk[A=1, t=1]": r1, "risk[A=0, t=1]": r0, "difference": r1 - r0, "ratio": r1 / r0}
+    contrasts = {"difference": r1 - r0, "log_ratio": np.log(r1 / r0)}
+    return {"risk[A=1, t=1]": r1, "risk[A=0, t=1]": r0} | contrasts
 
 
 def estimator(method: str, propensity: str | None, outcome: str | None) -> Stack:
@@ -62,7 +64,7 @@ def estimator(method: str, propensity: str | None, outcome: str | None) -> Stack
         propensity=propensity and FORMULAS[propensity],
         outcome=outcome and FORMULAS[outcome],
         method=method,
-    )
+    ).add(log_ratio=Derived(lambda ratio: jnp.log(ratio)))
 
 
 def reproduce(*, replicates: int = 2000, seed: int = 0) -> pd.DataFrame:
@@ -88,7 +90,7 @@ def reproduce(*, replicates: int = 2000, seed: int = 0) -> pd.DataFrame:
     rows = {(observed, "Kaplan-Meier", "-", "-"): (next(iter(stacks)), observed)}
     rows |= {(t, *label.split()): (label, t) for t in list(values)[1:] for label in stacks}
     columns = ["truth", "bias", "bias_mcse", "empirical_se", "model_se", "coverage", "failures"]
-    table = summary.Summary(found.loc[list(rows.values()), columns].round(4))
+    table = summary.Summary(found.loc[list(rows.values()), columns].round(4) + 0)  # no "-0"
     names = ["term", "method", "propensity", "outcome"]
     table.index = pd.MultiIndex.from_tuples(list(rows), names=names)
     table.attrs["notes"] = (
