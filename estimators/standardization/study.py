@@ -97,6 +97,7 @@ def reproduce(*, replicates: int = 2000, seed: int = 0) -> pd.DataFrame:
         f"{replicates:,} cohorts of 2,000. A wrong model lacks the product X1:X2. Coverage is of "
         f"95% intervals, with a Monte Carlo error near {math.sqrt(0.95 * 0.05 / replicates):.3f}.",
         "The paper finds bias where a method's only model is wrong, and for dr where both are.",
+        "The log ratio is not linear in the risks, so it also has a small bias at this n.",
         *found.attrs["notes"],
     )
     return table
