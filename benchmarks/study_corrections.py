@@ -24,10 +24,10 @@ for key in jax.random.split(jax.random.key(0), replicates):
     fit = stack.fit(generate(key, 2000))
     rows.append(("plain", "normal", *fit.summary("difference").iloc[0, :4]))
     for kind in (None, "hc1", "fay-graubard", "jackknife"):
-        # One correction serves both kinds of t interval, whose default has n - p degrees.
         options = {"refits": 20} if kind == "jackknife" else {}
         corrected = fit.corrected(kind, df="satterthwaite", **options)
         row = corrected.summary("difference").iloc[0]
+        # The default interval, on n - p degrees of freedom, without correcting a second time.
         reach = row.se * stats.t.ppf(0.975, 2000 - 7)
         rows.append(
             (kind or "plain", "t, n - p", *row[:2], row.estimate - reach, row.estimate + reach)
