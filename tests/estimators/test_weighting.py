@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import assert_is_sandwich, assert_matches_refits
 
 import eeq
-from eeq.estimators import standardized_risk
+from eeq.estimators import mean_outcome, standardized_risk
 from eeq.estimators.weighting import (
     Boosted,
     Given,
@@ -146,6 +146,7 @@ def test_balance_equals_a_hand_calculation(scored, fit):
     "stack",
     [
         risk("g", "exposed"),
+        mean_outcome(treatment="z", response="y", propensity="g", method="ipw", target="exposed"),
     ],
 )
 def test_balance_follows_the_target_population(scored, stack):
