@@ -58,8 +58,14 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
     return flat
 
 
-def _cells(row: dict[Any, Any]) -> Iterator[str]:
-    """Four decimals, unless they would hide a row of small numbers or crowd a large one."""
+def _decimals(flat: pd.DataFrame) -> int:
+    """Four, or fewer for a table that was rounded already."""
+    numbers = flat.select_dtypes("float").fillna(0)
+    return next((count for count in (2, 3) if numbers.equals(numbers.round(count))), 4)
+
+
+def _cells(row: dict[Any, Any], decimals: int) -> Iterator[str]:
+    """Fixed decimals, unless they would hide a row of small numbers or crowd a large one."""
     sizes = [abs(value) for name, value in row.items() if isinstance(value, float) and name != "p"]
     small = not any(size >= 0.01 for size in sizes)
     for name, value in row.items():
@@ -68,7 +74,7 @@ def _cells(row: dict[Any, Any]) -> Iterator[str]:
         elif name == "p":
             yield "<0.0001" if value < 1e-4 else f"{value:.4f}"
         else:
-            yield format(value, ".4g" if small else ".4f" if abs(value) < 1e4 else ".6g")
+            yield format(value, ".4g" if small else f".{decimals}f" if abs(value) < 1e4 else ".6g")
 
 
 def show(frame: pd.DataFrame) -> None:
@@ -77,8 +83,9 @@ def show(frame: pd.DataFrame) -> None:
     for name, column in flat.items():
         side: Any = "right" if column.dtype.kind in "iuf" else "left"
         table.add_column(Text(printable(name)), justify=side, no_wrap=True)
+    decimals = _decimals(flat)
     for row in flat.to_dict("records"):
-        table.add_row(*map(Text, _cells(row)))
+        table.add_row(*map(Text, _cells(row, decimals)))
     # However narrow the terminal, no digit is cut off.
     Console(width=10_000).print(table)
 

@@ -164,3 +164,9 @@ def test_a_study_gets_its_options_and_its_table_is_written(run, monkeypatch, nam
     monkeypatch.setattr(study, "reproduce", quick)
     run(f"reproduce {name} --replicates 7 --seed 3 --output out.csv")
     assert Path("out.csv").read_text().split() == ["replicates,seed", "7,3"]
+
+
+def test_a_table_shows_its_index_and_no_digits_that_were_rounded_away(capsys):
+    table = pd.DataFrame({"n": [100], "method": ["dr"], "bias": [1.25], "failures": [0]})
+    output.show(table.set_index(["n", "method"]))
+    assert capsys.readouterr().out.splitlines()[-1].split() == ["100", "dr", "1.25", "0"]
