@@ -10,6 +10,7 @@ import pandas as pd
 from eeq.backend import HOST
 from eeq.errors import ConvergenceError, DataError, ModelError, check_choice, listing
 from eeq.fit import Fit
+from eeq.gmm import GMM
 from eeq.graph import Node
 from eeq.perturbation import copies, is_closed_form, most_influential
 from eeq.refits import refit
@@ -175,6 +176,11 @@ def _fay_graubard(fit: Fit) -> Rows:
     """Divide unit i's score j by √(1 - min(0.75, (Bᵢ B⁻¹)ⱼⱼ)), where Bᵢ is its share of B."""
     _require_smooth(fit, "a unit has no share of the bread")
     terms, estimated = list(fit._terms), _estimated(fit)
+    if products := [name for name, block in fit._plan.blocks.items() if isinstance(block, GMM)]:
+        raise ModelError(
+            f"The equations of {listing(products)} are products of sums, so a unit has no share "
+            'of the bread. Use "hc1" or "jackknife".'
+        )
     bread, extra = fit._bread_and_meat[0], np.zeros((len(terms), fit.n))
     for system in fit._plan.systems:
         if any(node in estimated for node in system.members):

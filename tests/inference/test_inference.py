@@ -230,6 +230,9 @@ def test_corrections_that_do_not_apply_are_refused(ipw, cohort):
     for kind in ("fay-graubard", "jackknife"):
         with pytest.raises(eeq.ModelError, match="'q' are not smooth"):
             MEDIAN.fit(cohort).corrected(kind)
+    gmm = eeq.GMM(lambda m, data: data[["x", "o"]] - m, 0.0, method="one-step")
+    with pytest.raises(eeq.ModelError, match="products of sums"):
+        eeq.Stack(m=gmm).fit(cohort).corrected("fay-graubard")
     with pytest.raises(eeq.ModelError, match="none can be known"):
         ipw.as_known("ps").corrected("jackknife")
     with pytest.raises(eeq.ConvergenceError, match="cannot leave out the unit 5"):
