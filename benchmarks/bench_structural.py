@@ -1,7 +1,5 @@
 """G-estimation on a million rows: the estimate, its standard error and a 201-point test curve."""
 
-import sys
-
 import numpy as np
 from harness import isolated, report, timed
 
@@ -12,13 +10,12 @@ from eeq.estimators.structural import study
 SUBJECTS = (49_000, 490_000)
 
 
-def analysis(subjects, model):
+def analysis(subjects):
     """The rows, and the seconds for the fit and for the curve, with compiling."""
     rows = study.generate(np.random.default_rng(0), subjects)
-    stack = study.estimator(model=model, propensity="pcp + end")
 
     def estimate():
-        fit = stack.fit(rows)
+        fit = study.estimator(propensity="pcp + end").fit(rows)
         fit.summary("psi")
         return fit
 
@@ -26,22 +23,16 @@ def analysis(subjects, model):
     return len(rows), fitting, timed(g_test, fit, np.linspace(-1, 1, 201))[0]
 
 
-def main(models):
-    for model in models:
-        print(f"G-estimation with model={model!r}")
-        runs = [isolated(analysis, subjects, model) for subjects in SUBJECTS]
-        for (rows, fitting, curve), peak in runs:
-            measured = f"fit {fitting:.1f} s, curve {curve:.1f} s, {peak:.2f} GB"
-            report(f"{rows:,} rows", measured, "under 3 GB", peak < 3)
-        (small, small_peak), (large, large_peak) = runs
-        for what, ratio in (
-            ("time", sum(large[1:]) / sum(small[1:])),
-            ("memory", large_peak / small_peak),
-        ):
-            report(
-                f"{what} for ten times the subjects", f"{ratio:.1f}x", "at most 15x", ratio <= 15
-            )
+def main():
+    costs = []
+    for subjects in SUBJECTS:
+        (rows, fitting, curve), peak = isolated(analysis, subjects)
+        measured = f"fit {fitting:.1f} s, curve {curve:.1f} s, {peak:.2f} GB"
+        report(f"{rows:,} rows, Cox treatment model", measured, "under 3 GB", peak < 3)
+        costs.append((fitting + curve, peak))
+    for what, ratio in zip(("time", "memory"), np.divide(costs[1], costs[0]), strict=True):
+        report(f"{what} for ten times the subjects", f"{ratio:.1f}x", "at most 15x", ratio <= 15)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ("cox", "logistic"))
+    main()

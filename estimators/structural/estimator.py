@@ -213,6 +213,8 @@ def g_estimation(
     rows = Histories(columns, chosen, censoring, artificial_censoring == "history")
     weighting: dict[str, Block] = {}
     if censoring is not None:
+        if {stop, event}.intersection(tr.variables(censoring)):
+            raise ModelError(f"censoring= cannot read {stop!r} or {event!r}, which come later.")
         weighting["censoring"] = Cox(
             find_lags(censoring)[0], entry=histories.LOST_ENTRY, time=histories.LOST_TIME,
             event=histories.LOST, baseline="product-limit",

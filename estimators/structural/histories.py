@@ -189,7 +189,8 @@ class Histories(Block):
             )
 
     def prepare(self, table: Table) -> History:
-        return table.memo(("history", id(self)), lambda: self._read(table))
+        key = ("history", self.columns, self.treatments, self.censoring, self.by_row)
+        return table.memo(key, lambda: self._read(table))
 
     def fitted(self, params: None, context: Context) -> History:
         return context.arrays

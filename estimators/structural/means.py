@@ -93,7 +93,8 @@ class Courses(Block):
         table.add(STAYS, 1.0 - Panel.of(table, self.id, self.period).last[: table.n])
 
     def prepare(self, table: Table) -> Course:
-        return table.memo(("course", id(self)), lambda: self._read(table))
+        key = ("course", self.id, self.period, self.outcome, self.treatments, self.delays)
+        return table.memo(key, lambda: self._read(table))
 
     def _read(self, table: Table) -> Course:
         panel, periods = Panel.of(table, self.id, self.period), table.levels(self.period)

@@ -17,7 +17,7 @@ def curve(table: pd.DataFrame, estimate: float, pieces: np.ndarray, level: float
     for bound in (-critical, critical):
         ax.axhline(bound, color="0.6", linewidth=0.8, linestyle="--", zorder=0)
     for index, (lower, upper) in enumerate(np.clip(pieces, *span)):
-        label = None if index else f"not rejected ({level * 100:g}% interval)"
+        label = None if index else f"{level * 100:g}% interval"
         ax.axvspan(lower, upper, color=COLOURS[0], alpha=0.12, linewidth=0, label=label)
     ax.plot(estimate, 0, "o", color=COLOURS[1], label=f"estimate, {estimate:.3g}")
     ax.set(xlabel="ψ", ylabel="z of the g-test")

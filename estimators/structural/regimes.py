@@ -26,7 +26,7 @@ from eeq.estimators.structural.weibull import H, Law, Weibull
 from eeq.formula import parse
 from eeq.frozen import Frozen
 from eeq.models.panel import Lag, find_lags
-from eeq.requirements import require
+from eeq.requirements import expect, require
 from eeq.scope import Context, Data
 from eeq.secant import ExplicitAcross
 from eeq.stack import Stack
@@ -124,6 +124,13 @@ class Survival(Derived):
         every = dict.fromkeys([*named, *map(Lag, self.simulated)])
         return [lag for lag in every if lag.column in self.simulated]
 
+    @property
+    def columns_read(self) -> set[str]:
+        """By the formulas; the likelihood with covariates needs those of the other models too."""
+        formulas = [*self.formulas, *(self.rows.formulas if self.law.covariates else ())]
+        lagged = {lag.name: lag.column for text in formulas for lag in find_lags(text)[1]}
+        return {lagged.get(name, name) for text in formulas for name in tr.variables(text)}
+
     def extend(self, table: Table) -> None:
         self.rows.add_lags(table, self.formulas)
         # Any positive times serve to set up the terms in H, which is then set.
@@ -162,7 +169,6 @@ class Survival(Derived):
 
     def _check_fixed(self, table: Table, history: History) -> None:
         """A column that is not simulated keeps its value at entry, which must be right."""
-        formulas = [*self.formulas, *(self.rows.formulas if self.law.covariates else ())]
         known = {*self.simulated, self.rows.columns.start, H}
         varying = known | {lag.name for lag in self.lags}
         for formula in self.formulas:
@@ -172,11 +178,9 @@ class Survival(Derived):
                     f"In {formula!r}, {name!r} is categorical or inside a transform such as a "
                     "spline, so it cannot be simulated. Write its terms as arithmetic."
                 )
-        for formula in formulas:
-            lagged = {lag.name: lag.column for lag in find_lags(formula)[1]}
-            for name in sorted({lagged.get(v, v) for v in tr.variables(formula)} - known):
-                values = jax.tree.leaves(table.column(name))[0]
-                table.require((values == values[history.head]).all(), _varies(name))
+        for name in sorted(self.columns_read - known):
+            values = jax.tree.leaves(table.column(name))[0]
+            table.require((values == values[history.head]).all(), _varies(name))
 
     def compute(self, context: Context) -> Array:
         cohort, history, law = context.arrays, context.read("history"), context.read("untreated")
@@ -199,6 +203,14 @@ class Survival(Derived):
         for name in sorted(fixed):
             values = jax.tree.leaves(context.data[name])[0]
             require(values == values[history.head], _varies(name))
+        for name in sorted((fixed | self.columns_read) - {H, *tr.variables(self.law.baseline)}):
+            values = jax.tree.leaves(context.data[name])[0][cohort.row]
+            expect(
+                (values == values[0])
+                | any(name in (t.name, t.modelled) for t in self.rows.treatments),
+                f"The untreated lifetime is taken to be unrelated to {name!r} at entry, which "
+                "bears on treatment or its effect. Add it to baseline=.",
+            )
         return jnp.stack(curves)
 
     def _blip_up(

@@ -151,12 +151,19 @@ def test_survival_under_a_dynamic_regime():
     assert_recovers(fit, truth.ravel(), "survival", se=0.03)
     assert_recovers(fit, truth[1] - truth[0], "difference", se=0.04)
     assert_recovers(fit, [np.log(5), np.log(1.5), 0.5, 1, -1, -1], "untreated", se=0.2)
+    # Untreated survival has a closed form, whose delta method the secants must match.
+    terms = ["untreated[Intercept]", "untreated[log shape]"]
+    location, shape = fit.params[terms[0]], np.exp(fit.params[terms[1]])
+    hazard = (4.5 / np.exp(location)) ** shape
+    slope = hazard * np.exp(-hazard) * np.array([shape, -np.log(hazard)])
+    exact = np.sqrt(slope @ fit.cov.loc[terms, terms] @ slope + 0.25 / 10_000)
+    assert_allclose(fit.se["survival[never, t=4.5]"], exact, rtol=0.1)
 
 
 def test_regimes_refuse_what_cannot_be_simulated():
     rows = cohort(4000, on_and_off, lambda now: -0.6 * now["A"])
     with pytest.raises(eeq.DataError, match=r"'L' varies in time.*covariates="):
-        regime_survival(stack(), regimes={"ill": lambda data: data["L"]}, times=2).fit(rows)
+        regime_survival(stack(modifiers="L"), regimes={"always": 1}, times=2).fit(rows)
     with pytest.raises(eeq.DataError, match="past the end of follow-up"):
         regime_survival(stack(), regimes={"always": 1}, times=7).fit(rows)
     with pytest.raises(eeq.ModelError, match=r"Use lag\(A\)"):
