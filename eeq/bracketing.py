@@ -56,7 +56,9 @@ def bracket(run: Backend, sign: Callable[[Any], Any], start: Any, limit: float) 
         return growth * width + stride, found, xp.where(above, here, left), low, high
 
     state = (0.05 + 0.01 * xp.abs(start), xp.asarray(False), here, start, start)
-    return run.while_loop(lambda state: ~state[1] & (state[0][0] < limit), widen, state)[1:]
+    return run.while_loop(lambda state: ~state[1] & (state[0][0] < growth * limit), widen, state)[
+        1:
+    ]
 
 
 class Bracketed(Root):

@@ -1,5 +1,6 @@
 """G-estimation and the rank estimator, against R, formulas by hand, and refits."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -300,3 +301,23 @@ def test_a_large_trial_shows_the_bias_that_g_estimation_avoids():
     table = study.estimator().add(cox=adjusted).fit(rows).summary("psi", "cox[treated]")
     errors = ((table.estimate + 0.4) / table.se).abs()
     assert errors["psi"] < 3 < errors["cox[treated]"]
+
+
+def test_compiled_replicates_equal_ordinary_fits():
+    def generate(key, n):
+        life, draw = jax.random.exponential(key, (2, n))
+        treated = 1.0 * (draw < 0.7)
+        stop = jnp.minimum(life * jnp.exp(0.4 * treated), 3)
+        columns = {"id": jnp.arange(n), "start": jnp.zeros(n), "treated": treated}
+        return columns | {"stop": stop, "death": 1.0 * (stop < 3)}
+
+    def on_host(key, n):
+        return pd.DataFrame(jax.device_get(generate(key, n)))
+
+    plain = study.estimator(propensity="1", end_of_follow_up=3)
+    compiled, ordinary = (
+        eeq.simulate(each, plain, n=300, replicates=4, truth={"psi": -0.4}).results
+        for each in (generate, on_host)
+    )
+    assert_allclose(compiled[["estimate", "se"]], ordinary[["estimate", "se"]], rtol=1e-7)
+    assert compiled.se.gt(0).all()

@@ -73,7 +73,8 @@ def survival(rows, times):
 def test_treatment_that_stops_and_restarts():
     rows = cohort(4000, on_and_off, lambda now: -0.6 * now["A"])
     assert_recovers(stack(artificial_censoring="history").fit(rows), -0.6, se=0.12)
-    assert abs(g_test(stack(propensity="lag(A)"), -0.6, data=rows).z[0]) > 4
+    # Without L, those treated at a visit are the short-lived.
+    assert g_test(stack(propensity="lag(A) + C(start)"), -0.6, data=rows).z[0] < -4
 
 
 def test_a_dose_in_any_unit():
@@ -206,3 +207,11 @@ def test_a_mean_model_with_and_without_drop_out():
         mean_model().fit(seen)
     with pytest.raises(eeq.DataError, match="Subject 0 skips"):
         mean_model().fit(rows.drop(6000))
+
+
+def test_mean_model_intervals_cover():
+    truth = {"psi": [1, -0.5, 0.5, -0.25]}
+    found = eeq.simulate(courses, mean_model(), n=400, replicates=200, truth=truth).performance()
+    assert (
+        found.coverage.between(0.9, 0.99).all() and (found.bias.abs() < 3 * found.bias_mcse).all()
+    )
