@@ -71,7 +71,7 @@ def survival(rows, times):
 
 
 def test_treatment_that_stops_and_restarts():
-    rows = cohort(4000, on_and_off, lambda now: -0.6 * now["A"])
+    rows = cohort(16_000, on_and_off, lambda now: -0.6 * now["A"])
     assert_recovers(stack(artificial_censoring="history").fit(rows), -0.6, se=0.12)
     # Without L, those treated at a visit are the short-lived.
     assert g_test(stack(propensity="lag(A) + C(start)"), -0.6, data=rows).z[0] < -4
