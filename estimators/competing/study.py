@@ -140,7 +140,7 @@ def reproduce(*, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
         ).performance()
         notes += [f"n = {n}, {note}" for note in table.attrs["notes"]]
         results |= {row: table.loc[_name(*each)].iloc[0] for row, each in wanted.items()}
-    return _table({row: results[row] for row in rows}, replicates, notes)
+    return _table(results, replicates, notes)
 
 
 def _used(wrong: tuple[str, ...], method: str) -> tuple[tuple[str, ...], str]:
@@ -163,11 +163,11 @@ def _table(results: dict[Any, pd.Series], replicates: int, notes: list[str]) -> 
             "wrong": " and ".join(wrong) or "none",
             "method": method,
             "consistent": not wrong or any(s.isdisjoint(wrong) for s in SUFFICIENT[method]),
-            **measures[SHOWN],
+            **measures[SHOWN].round(4) + 0.0,  # which also turns -0 into 0
         }
         for (n, wrong, method), measures in results.items()
     ]
-    frame = pd.DataFrame(rows).astype({"failures": int}).round(4)
+    frame = pd.DataFrame(rows).astype({"failures": int})
     table = Summary(frame.set_index(["n", "wrong", "method"]))
     table.attrs["notes"] = (
         f"The 10-year risk difference, which is 0, in {replicates:,} data sets of each size.",
