@@ -28,6 +28,8 @@ class Encoder:
         self.formula, self.native = formula, native
         others = [factor for term in formula.terms for factor in term if factor not in native]
         self.variables = tuple(dict.fromkeys(name for f in others for name in f.variables))
+        coded = [factor for factor in others if factor.text.startswith("C(")]
+        self.categorical = {name for factor in coded for name in factor.variables}
         self.levels = {v: table.levels(v) for v in self.variables if not table.is_numeric(v)}
         for factor in others:
             if factor.bare and factor.text in self.levels:
@@ -101,7 +103,9 @@ class Encoder:
         )
         values = values[: table.n]
         # Whole numbers read as `C(a)[T.1]`, and True is 1 however the column was stored.
-        whole = np.abs(values).max() < 1000 and (values == np.round(values)).all()
+        # Other columns stay floats, whose powers cannot overflow.
+        whole = name in self.categorical and np.abs(values).max() < 1e15
+        whole = whole and (values == np.round(values)).all()
         return values.astype(np.int64) if whole else values
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from eeq import summary
 from eeq.backend import HOST
-from eeq.errors import ConvergenceError, ModelError, in_block, nearest, warn
+from eeq.errors import ConvergenceError, ModelError, check_dense, in_block, nearest, warn
 from eeq.graph import Node
 from eeq.plan import Solution
 from eeq.problem import Problem
@@ -75,6 +75,7 @@ class Fit:
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates, B⁻¹MB⁻ᵀ."""
+        check_dense(len(self._terms), "The fit has")
         return pd.DataFrame(self._covariance(list(self._terms)), self._index, self._index)
 
     @property
@@ -370,6 +371,7 @@ class Fit:
 
     @functools.cached_property
     def _bread_and_meat(self) -> tuple[np.ndarray, np.ndarray]:
+        check_dense(len(self._terms), "The fit has")
         position = {term: index for index, term in enumerate(self._terms)}
         places = {n.name: [position[t] for t in n.terms] for n in self._plan.nodes.values()}
         bread, scores = np.zeros((len(position),) * 2), np.zeros((len(position), self.n))

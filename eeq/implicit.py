@@ -19,6 +19,8 @@ from eeq.table import Table
 if TYPE_CHECKING:
     from eeq.fit import Fit
 
+__all__ = ["Implicit", "convergence"]
+
 
 class FixedPoint(Block):
     """A block whose parameters are unchanged by `iterate`. They are no terms of the fit."""

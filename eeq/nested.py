@@ -14,13 +14,6 @@ from jaxtyping import Array
 from eeq import newton
 from eeq.backend import TRACED
 from eeq.block import Sum
-from eeq.systems import Explicit
-
-
-class Unreported(Explicit):
-    """A closed form that is computed once for its readers, and is no term of the fit."""
-
-    reported = False
 
 
 def minimise(loss: Callable[..., Sum], start: Array, *args: Any) -> tuple[Array, Array]:

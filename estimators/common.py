@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from eeq.block import Block
 from eeq.equations import Derived, Intermediate
-from eeq.errors import ModelError
+from eeq.errors import DataError, ModelError, listing
 from eeq.formula import parse
 from eeq.models.follow_up import as_times
 from eeq.models.multinomial import Coded, Propensity
@@ -73,6 +73,18 @@ def propensity_model(treatment: str, propensity: str | Specification, reference:
     if isinstance(propensity, Specification):
         return propensity.propensity_block(treatment, reference)
     return Propensity(with_response(treatment, propensity), reference=reference)
+
+
+def target_weights(population: int | None, treatment: Coded, weights: Array) -> Array:
+    """The weights of the rows in the target population, and 0 for the others."""
+    if population is None:
+        return weights
+    if len(treatment.levels) != 2:
+        raise DataError(
+            f"The exposed and the unexposed need two levels of {treatment.name!r}, not "
+            f'{listing(treatment.levels)}. Keep two of them, or use target="all".'
+        )
+    return weights * treatment.indicators[population]
 
 
 def horizons(times: Any) -> tuple[float, ...]:

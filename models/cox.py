@@ -52,7 +52,7 @@ def _centred(arrays: Prepared, eta: Array) -> Array:
     return eta if arrays.mean_offset is None else eta - arrays.mean_offset
 
 
-def _risk_totals(sets: RiskSets, risk: Array, deaths: Array, ties: str) -> tuple[Array, Array]:
+def risk_totals(sets: RiskSets, risk: Array, deaths: Array, ties: str) -> tuple[Array, Array]:
     """For each event, its weight and its denominator in the partial likelihood; else 0 and 1."""
     dies = deaths > 0
     total = sets.at_risk(risk)
@@ -73,7 +73,7 @@ def partial_loss(
         sets, (eta, weights, deaths) = arrays.follow_up.sets, _items(arrays, theta, weights)
         eta = eta if shift is None else eta + sets.items(shift)
         ties = "breslow" if arrays.untied else ties
-        share, total = _risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
+        share, total = risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
         terms = share * jnp.log(total) - deaths * eta
         return Sum(terms.sum(), jax.lax.stop_gradient((jnp.abs(terms) + deaths).sum()))
 
@@ -131,7 +131,7 @@ class FittedCox(Frozen):
                 steps = _product_limit(self.sets, eta, weights, deaths, self.arrays.untied)
             else:
                 ties = "breslow" if self.arrays.untied else self.ties
-                share, total = _risk_totals(self.sets, weights * jnp.exp(eta), deaths, ties)
+                share, total = risk_totals(self.sets, weights * jnp.exp(eta), deaths, ties)
                 steps = share / total
         if self.baseline_gate is None:
             return steps

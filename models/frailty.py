@@ -22,7 +22,7 @@ from eeq.frozen import Frozen
 from eeq.implicit import FixedPoint
 from eeq.inspection import trusted
 from eeq.models.base import Model
-from eeq.models.cox import _risk_totals
+from eeq.models.cox import risk_totals
 from eeq.models.follow_up import event_codes
 from eeq.models.frailty_integrals import Posterior, posterior
 from eeq.models.multinomial import Coded
@@ -79,7 +79,7 @@ class FittedFrailty(Frozen):
             deaths = sets.exits(sets.items((weights * arrays.events).ravel()))
 
             def totals(risk: Array) -> tuple[Array, Array]:
-                return _risk_totals(sets, sets.items(risk.ravel()), deaths, self.ties)[::-1]
+                return risk_totals(sets, sets.items(risk.ravel()), deaths, self.ties)[::-1]
 
             # A subject is exposed to each jump as far as they count in its denominator.
             total, exposure, share = jax.vjp(totals, risk, has_aux=True)

@@ -15,6 +15,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 MODULES = (
     "eeq",
     "eeq.datasets",
+    "eeq.implicit",
     "eeq.simulation",
     "eeq.models",
     "eeq.estimators",
@@ -29,6 +30,7 @@ RESULTS = (
     "eeq.verification.report.InfluenceCheck",
     "eeq.verification.derivatives.DerivativeCheck",
     "eeq.inference.joint.WaldTest",
+    "eeq.iterated.Convergence",
     "eeq.models.glm.FittedGLM",
     "eeq.models.multinomial.FittedMultinomial",
     "eeq.models.cox.FittedCox",

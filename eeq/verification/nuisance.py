@@ -1,7 +1,6 @@
 """What each block contributes to a term's influence function, and whether that matters."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from eeq import summary
 from eeq.fit import PARTS, Fit
 from eeq.graph import Node, ancestors
 from eeq.perturbation import is_closed_form
-from eeq.plan import Inputs
 from eeq.sandwich import Gates
 from eeq.scope import Gate
 from eeq.verification.noise import SIGNIFICANT, Noise, influence
@@ -104,23 +102,3 @@ def table(fit: Fit, term: str) -> pd.DataFrame:
         f"(p ≥ {SIGNIFICANT}).",
     ]
     return summary.table(columns, [model.name for model in models], notes, index="block")
-
-
-def slopes(
-    fit: Fit, terms: Sequence[str], move: Callable[[Inputs, float], Inputs], step: float = 1e-3
-) -> tuple[np.ndarray, np.ndarray]:
-    """The terms' derivatives along a path through the inputs, and their standard errors.
-
-    This tests orthogonality to what the weights do not reach, such as a learner's predictions.
-    `move(inputs, t)` gives the inputs at t, where t = 0 is the fit.
-    """
-
-    def at(t: float) -> Fit:
-        problem = dataclasses.replace(fit._problem, inputs=move(fit._problem.inputs, t))
-        return Fit(problem, problem.solve(start=fit._solution.point.theta), gates=fit._sweep.gates)
-
-    up, down = at(step), at(-step)
-    spread = np.linalg.norm(
-        np.subtract(up._contributions(terms), down._contributions(terms)), axis=1
-    )
-    return (up._values(terms) - down._values(terms)) / (2 * step), spread / (2 * step)

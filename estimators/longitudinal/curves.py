@@ -31,9 +31,9 @@ from eeq.frozen import Frozen
 from eeq.models.person_time import Arm, Grid
 from eeq.models.pooled import FittedPooled
 from eeq.models.predictor import lagged_formula, without_time, without_trend
-from eeq.nested import Unreported
 from eeq.requirements import expect
 from eeq.scope import Context
+from eeq.stored import Unreported
 from eeq.systems import System
 from eeq.table import Table
 

@@ -20,7 +20,7 @@ from jaxtyping import Array
 
 from eeq.block import Block, Group
 from eeq.equations import Derived
-from eeq.errors import DataError, ModelError, check_choice, listing
+from eeq.errors import ModelError, check_choice
 from eeq.estimators import common
 from eeq.formula import parse
 from eeq.models.cox import BASELINES, Cox
@@ -47,12 +47,7 @@ class Equations:
     ) -> Array:
         """Shape (levels, times)."""
         everyone = self.population is None
-        if not everyone and len(treatment.levels) != 2:
-            raise DataError(
-                f"The exposed and the unexposed need two levels of {treatment.name!r}, not "
-                f'{listing(treatment.levels)}. Keep two of them, or use target="all".'
-            )
-        target = weights if everyone else weights * treatment.indicators[self.population]
+        target = common.target_weights(self.population, treatment, weights)
 
         def under(a: int, level: Any) -> Array:
             if a == self.population or self.method == "ipw":

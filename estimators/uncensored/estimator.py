@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from eeq.block import Block, Group
 from eeq.equations import Derived
-from eeq.errors import DataError, ModelError, check_choice, listing
+from eeq.errors import ModelError, check_choice
 from eeq.estimators import common
 from eeq.formula import parse
 from eeq.frozen import Frozen
@@ -45,13 +45,7 @@ class Equations(Frozen):
         outcome: Any = None,
         standardizing: Any = None,
     ) -> Array:
-        everyone = self.population is None
-        if not everyone and len(treatment.levels) != 2:
-            raise DataError(
-                f"The exposed and the unexposed need two levels of {treatment.name!r}, not "
-                f'{listing(treatment.levels)}. Keep two of them, or use target="all".'
-            )
-        target = weights if everyone else weights * treatment.indicators[self.population]
+        target = common.target_weights(self.population, treatment, weights)
         if self.method == "g-formula":
             return self.predicted(treatment, outcome) @ target / target.sum()
         if self.method == "ipw":

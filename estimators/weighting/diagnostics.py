@@ -60,7 +60,7 @@ class Weighting:
         if hasattr(block, "covariates"):
             return block.covariates
         if hasattr(block, "formula"):
-            return block.formula.partition(" ~ ")[2]
+            return block.formula.partition("~")[2]
         raise ModelError('These weights have no covariates. Give covariates=, as "age + sex".')
 
     def effective_sizes(self, weight: Any) -> np.ndarray:

@@ -11,7 +11,6 @@ import eeq
 from eeq.block import Group
 from eeq.models import Linear, Logistic
 from eeq.stored import Stored
-from eeq.verification.nuisance import slopes
 
 
 def aipw(aipw, odds, outcome, data):
@@ -209,14 +208,6 @@ def test_double_robustness_is_orthogonality_to_one_model_if_the_other_is_right(f
     assert fit.nuisance("aipw").orthogonal.to_dict() == {"ps": True, "outcome": True}
     wrong = STACK.fit(simulated(curvature=4))
     assert wrong.nuisance("aipw").orthogonal.to_dict() == {"ps": False, "outcome": True}
-
-
-def test_slopes_along_a_path_through_the_inputs(fit, data):
-    def move(inputs, t):
-        return inputs._replace(columns=inputs.columns | {"y": inputs.columns["y"] * (1 + t)})
-
-    slope, se = slopes(fit, ["ipw"], move)
-    assert_allclose([slope[0], se[0]], [fit["ipw"], fit.se["ipw"]])
 
 
 def test_refits_confirm_the_derivatives_or_name_the_term_at_fault(fit, data):
