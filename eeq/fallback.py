@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eeq import newton
+from eeq.approach import approach
 from eeq.backend import HOST
 from eeq.compilation import Kernel
 from eeq.errors import ConvergenceError, in_block, listing, warn
@@ -29,7 +30,14 @@ def solve_on_host(system: Root, point: Point, start: np.ndarray) -> tuple[Result
     def attempt(x: np.ndarray) -> Result:
         return newton.solve(HOST, evaluate, x, system.traits)
 
-    results = [attempt(start)]
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return system.gradient(system.at(point, x))
+
+    near = approach(gradient, start, np.sum(np.asarray(point.weights))) if system.large else None
+    results = [] if near is None else [attempt(near)]
+    # A failure is diagnosed from the path that Newton's method takes from the start.
+    if not results or results[0].status != Status.CONVERGED:
+        results = [attempt(start)]
     hopeless = results[0].status == Status.DIVERGED or not results[0].at.local.passed
     convex = system.objective is not None and system.objective.convex
     if results[0].status != Status.CONVERGED and not hopeless and not convex:

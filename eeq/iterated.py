@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.sparse.linalg import gmres
 from jaxtyping import Array
 
 from eeq import acceleration
@@ -17,6 +16,7 @@ from eeq.backend import Backend
 from eeq.block import flatten
 from eeq.compilation import Kernel
 from eeq.errors import ConvergenceError, in_block
+from eeq.krylov import gmres
 from eeq.newton import Status
 from eeq.requirements import Check, all_passed, attributed_to, checked, expect, report
 from eeq.scope import Evaluation, Point
@@ -181,14 +181,7 @@ class Iterated(System):
             """Solve λJ = -bar from products with J alone, and pull λ back."""
             size = jnp.linalg.norm(bar)
             target = -bar / jnp.where(size > 0, size, 1)
-            row = gmres(
-                lambda row: pullback(row)[0][self.name],
-                target,
-                tol=1e-10,
-                restart=40,
-                maxiter=25,
-                solve_method="incremental",
-            )[0]
+            row = gmres(lambda row: pullback(row)[0][self.name], target)
             pulled = pullback(row)
             solved = jnp.linalg.norm(pulled[0][self.name] - target) < 1e-7
             return jax.tree.map(lambda x: jnp.where(solved, size * x, jnp.nan), pulled), ~solved

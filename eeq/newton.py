@@ -154,6 +154,10 @@ def solve(run: Backend, evaluate: Callable[[Any], Local], start: Any, traits: Tr
         stuck = (damping < 1e-10) | (state.count >= MOST_STEPS)
         running_off = sliding >= 8
         done = xp.where(accepted, trial.small & settled, here.nearly & (settled | ~running_off))
+        if traits.whitened and not run.traced:
+            # So short a step cannot change the Jacobian, and one towards an asymptote is long.
+            short = xp.abs(trial.step).max() <= 1e-10 * min(xp.abs(x).max(), 1)
+            done = done | (accepted & short & trial.nearly)
         outcomes = [
             (first & ~finite, Status.UNDEFINED),
             (first & trial.singular, Status.SINGULAR),

@@ -11,6 +11,7 @@ from eeq.backend import namespace
 from eeq.cumulative import running_sum
 from eeq.errors import ModelError
 from eeq.frozen import Frozen
+from eeq.permutation import permute, take
 
 
 class RiskSets(Frozen):
@@ -21,7 +22,7 @@ class RiskSets(Frozen):
     """
 
     row: Array  # the row behind each item
-    item: Array  # each row's exit item
+    item: Array  # each row's exit item, and then each row's entry item
     sign: Array | None  # +1 for an exit, -1 for an entry; None where all are exits
     time: Array
     stratum: Array | None
@@ -62,13 +63,17 @@ class RiskSets(Frozen):
             tie_end = index - 1 + running_sum(jnp.ones_like(index), opens_tie, reverse=True)
         sign = None if entry is None else xp.where(order < n, 1.0, -1.0)
         row = (order % n if entry is not None else order).astype(xp.int32)
-        return RiskSets(
-            row, item[:n], sign, time, strata, opens_stratum, opens_tie, tie_start, tie_end
-        )
+        return RiskSets(row, item, sign, time, strata, opens_stratum, opens_tie, tie_start, tie_end)
+
+    @property
+    def _order(self) -> Array:
+        """The inverse of `item`."""
+        return self.row if self.sign is None else self.row + (self.sign < 0) * (len(self.row) // 2)
 
     def items(self, values: Array) -> Array:
         """Values by row, as values by item."""
-        return take(values, self.row)
+        values = values if self.sign is None else jnp.concatenate([values, values])
+        return permute(values, self._order, self.item)
 
     def exits(self, values: Array) -> Array:
         """Values by item, with 0 at entries."""
@@ -76,19 +81,26 @@ class RiskSets(Frozen):
 
     def rows(self, values: Array) -> Array:
         """Values by item, as values by row."""
-        return take(values, self.item)
+        values = permute(values, self.item, self._order)
+        return values if self.sign is None else values[: len(values) // 2]
 
-    def at_risk(self, values: Array) -> Array:
-        """For each item, the sum of `values` over the rows at risk at its time."""
+    def at_risk(self, values: Array, *, untied: bool = False) -> Array:
+        """For each item, the sum of `values` over the rows at risk at its time.
+
+        With `untied` it takes half the work, and is right only for items that share no time.
+        """
         if self.sign is not None:
             values = values * _column(self.sign, values)
         totals = running_sum(values, self.opens_stratum, reverse=True)
-        # Spreading by a running sum, unlike by indexing, has no scatter in its derivative.
-        return running_sum(jnp.where(_column(self.opens_tie, values), totals, 0), self.opens_tie)
+        return totals if untied else self._spread(totals)
 
     def tied(self, values: Array) -> Array:
         """For each item, the sum of `values` over its tie."""
-        return take(running_sum(values, self.opens_tie), self.tie_end)
+        return self._spread(running_sum(values, self.opens_tie, reverse=True))
+
+    def _spread(self, values: Array) -> Array:
+        """Each tie's first value, for all its items. Indexing would differentiate to a scatter."""
+        return running_sum(jnp.where(_column(self.opens_tie, values), values, 0), self.opens_tie)
 
     def accumulate(self, values: Array) -> Array:
         """Running sums forward in time, within each stratum; complete at the end of a tie."""
@@ -121,11 +133,6 @@ class RiskSets(Frozen):
         """A step function from `accumulate`, at items from `locate`; 0 before the first."""
         values = take(totals, jnp.maximum(located, 0))
         return jnp.where(_column(located >= 0, values), values, 0)
-
-
-def take(values: Array, index: Array) -> Array:
-    """`values[index]` for indices known to be in range, which traces to far less code."""
-    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _column(vector: Array, like: Array) -> Array:

@@ -23,6 +23,8 @@ from eeq.scope import Evaluation, Point, Scope
 CHUNK = 1 << 24
 # One compiled pass carries about this many. More is slower, as its buffers outgrow the caches.
 PASS = 5 << 19
+# From this many rows times parameters, a regression is first approached without Jacobians.
+LARGE = 1 << 20
 
 
 # Gives the rough standard errors of the parameters of a node that is already solved.
@@ -229,7 +231,21 @@ class Root(System):
         )
 
     def warm(self, point: Point) -> list[Any]:
-        return [self.local.start(point), *super().warm(point)]
+        kernels = (self.local, self.gradient) if self.large else (self.local,)
+        return [*(each.start(point) for each in kernels), *super().warm(point)]
+
+    @property
+    def large(self) -> bool:
+        """Whether it is a regression whose Jacobians cost more than compiling its gradient."""
+        regular = self.objective is not None and self.objective.whitened and self.objective.convex
+        return regular and self.size >= 6 and self.rows * self.size >= LARGE
+
+    @functools.cached_property
+    def gradient(self) -> Kernel:
+        return self.kernel(self._gradient)
+
+    def _gradient(self, point: Point) -> Array:
+        return checked(self.equations, point)[0][0].total
 
     def solve(self, run: Backend, point: Point, start: Any, spread: Spread) -> Solved:
         if run.traced:

@@ -18,8 +18,9 @@ from eeq.frozen import Frozen
 from eeq.inspection import trusted
 from eeq.models.base import Regression, result
 from eeq.models.follow_up import FollowUp, Strata, as_times
+from eeq.permutation import take
 from eeq.requirements import require
-from eeq.risk_sets import RiskSets, take
+from eeq.risk_sets import RiskSets
 from eeq.scope import Context, gated
 from eeq.table import Table
 
@@ -36,7 +37,7 @@ class Prepared(Frozen):
     # The design in sorted order, so that Newton's steps never shuffle a matrix.
     sorted_matrix: Array
     sorted_offset: Array | None
-    untied: bool = eqx.field(static=True)  # no two events share a time, so Efron is Breslow
+    untied: bool = eqx.field(static=True)  # no event shares its time, so ties need no work
 
 
 def _items(arrays: Prepared, theta: Array, weights: Array) -> tuple[Array, Array, Array]:
@@ -52,10 +53,15 @@ def _centred(arrays: Prepared, eta: Array) -> Array:
     return eta if arrays.mean_offset is None else eta - arrays.mean_offset
 
 
-def risk_totals(sets: RiskSets, risk: Array, deaths: Array, ties: str) -> tuple[Array, Array]:
-    """For each event, its weight and its denominator in the partial likelihood; else 0 and 1."""
+def risk_totals(
+    sets: RiskSets, risk: Array, deaths: Array, ties: str | None
+) -> tuple[Array, Array]:
+    """For each event, its weight and its denominator in the partial likelihood; else 0 and 1.
+
+    `ties` is None where no event shares its time.
+    """
     dies = deaths > 0
-    total = sets.at_risk(risk)
+    total = sets.at_risk(risk, untied=ties is None)
     if ties == "efron":
         # The k-th of d tied events faces a risk set from which (k - 1)/d of each has gone.
         rank = running_sum(dies.astype(float), sets.opens_tie)
@@ -72,8 +78,8 @@ def partial_loss(
     with trusted():
         sets, (eta, weights, deaths) = arrays.follow_up.sets, _items(arrays, theta, weights)
         eta = eta if shift is None else eta + sets.items(shift)
-        ties = "breslow" if arrays.untied else ties
-        share, total = risk_totals(sets, weights * jnp.exp(eta), deaths, ties)
+        rule = None if arrays.untied else ties
+        share, total = risk_totals(sets, weights * jnp.exp(eta), deaths, rule)
         terms = share * jnp.log(total) - deaths * eta
         return Sum(terms.sum(), jax.lax.stop_gradient((jnp.abs(terms) + deaths).sum()))
 
@@ -85,9 +91,9 @@ def _product_limit(
     dies, ratio = deaths > 0, jnp.exp(eta)
     tied = (lambda values: values) if untied else sets.tied
     count = tied(dies.astype(float))
-    survivors = sets.at_risk((weights > 0).astype(float)) > count
+    survivors = sets.at_risk((weights > 0).astype(float), untied=untied) > count
     solvable = (count > 0) & survivors
-    total = jnp.where(solvable, sets.at_risk(weights * ratio), 2)
+    total = jnp.where(solvable, sets.at_risk(weights * ratio, untied=untied), 2)
     dying = jnp.where(solvable, tied(deaths * ratio), 1)
     own = jnp.where(dies & solvable, deaths * ratio, 0)
     # Exact where an event is not tied, and left of the root where it is.
@@ -130,7 +136,7 @@ class FittedCox(Frozen):
             if self.baseline == "product-limit":
                 steps = _product_limit(self.sets, eta, weights, deaths, self.arrays.untied)
             else:
-                ties = "breslow" if self.arrays.untied else self.ties
+                ties = None if self.arrays.untied else self.ties
                 share, total = risk_totals(self.sets, weights * jnp.exp(eta), deaths, ties)
                 steps = share / total
         if self.baseline_gate is None:

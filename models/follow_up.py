@@ -58,17 +58,18 @@ class FollowUp(Frozen):
         return FollowUp(sets, stop, code, stratum, levels)
 
     def untied(self, table: Table, event: Array, key: Hashable) -> bool:
-        """Whether to compile the shorter program that holds when no two events are tied.
+        """Whether to compile the shorter program that holds when no event shares its time.
 
         Small fits never do, as compiling both would cost more than it saves.
         """
         xp, sets = table.xp, self.sets
-        events = (event > 0)[sets.row] & (sets.row < table.n)
+        real = sets.row < table.n
+        events = (event > 0)[sets.row] & real
         events = events if sets.sign is None else events & (sets.sign > 0)
         if table.traced:
-            holds = xp.all(running_sum(events.astype(xp.int32), sets.opens_tie) <= 1)
+            holds = xp.all(~events | (sets.tie_start == sets.tie_end))
         else:
-            holds = np.diff(sets.tie_start[events]).all()
+            holds = (np.bincount(sets.tie_start[real])[sets.tie_start[events]] == 1).all()
         untied = table.static(("untied", key), lambda: bool(holds))
         if untied and table.traced:
             table.require(holds, "Events are tied, and were not in the first data set.")

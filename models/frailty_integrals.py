@@ -7,12 +7,16 @@ below its peak, which makes the integrand exactly normal in x.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+# The nodes of this many subjects fit in a processor's cache.
+CHUNK = 2048
 
 
 class Posterior(NamedTuple):
@@ -80,19 +84,37 @@ def _average(rule: tuple[Array, Array], events: Array, hazard: Array, variance: 
     return Posterior(jnp.log(total) + top, mean(b), jnp.log(mean(multiplier)), mean(slope) / 2)
 
 
+def _in_chunks(fn: Callable[..., Any], *columns: Array) -> Any:
+    n = len(columns[0])
+    if n <= CHUNK:
+        return fn(*columns)
+    count = -(-n // CHUNK)
+    chunks = [jnp.pad(each, (0, -n % count), "edge").reshape(count, -1) for each in columns]
+    return jax.tree.map(lambda x: x.ravel()[:n], jax.lax.map(lambda each: fn(*each), chunks))
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def posterior(nodes: int, events: Array, hazard: Array, variance: Array) -> Posterior:
     """`nodes` is even; `events` and `hazard` have a value for each subject."""
-    return _average(_rule(nodes, events, hazard, variance), events, hazard, variance)
+
+    def compute(events: Array, hazard: Array) -> Posterior:
+        return _average(_rule(nodes, events, hazard, variance), events, hazard, variance)
+
+    return _in_chunks(compute, events, hazard)
 
 
 @posterior.defjvp
 def _(nodes: int, primals: Any, tangents: Any) -> tuple[Posterior, Posterior]:
     # Subjects are separate, so two slopes for each serve every later product without the nodes.
     events, hazard, variance = primals
-    average = functools.partial(_average, _rule(nodes, *primals), events)
-    value, by_hazard = jax.jvp(lambda h: average(h, variance), (hazard,), (jnp.ones_like(hazard),))
-    by_variance = jax.jvp(lambda v: average(hazard, v), (variance,), (jnp.ones_like(variance),))[1]
+
+    def slopes(events: Array, hazard: Array) -> tuple[Posterior, ...]:
+        average = functools.partial(_average, _rule(nodes, events, hazard, variance), events)
+        value, first = jax.jvp(lambda h: average(h, variance), (hazard,), (jnp.ones_like(hazard),))
+        second = jax.jvp(lambda v: average(hazard, v), (variance,), (jnp.ones_like(variance),))[1]
+        return value, first, second
+
+    value, by_hazard, by_variance = _in_chunks(slopes, events, hazard)
     return value, jax.tree.map(
         lambda a, b: a * tangents[1] + b * tangents[2], by_hazard, by_variance
     )

@@ -20,8 +20,8 @@ from eeq.frozen import Frozen
 from eeq.inspection import trusted
 from eeq.models.frailty_integrals import deviation
 from eeq.models.multinomial import Coded
+from eeq.permutation import take
 from eeq.requirements import require
-from eeq.risk_sets import take
 
 # An even grid of b/σ resolves a risk's steep rise in b at any time. It reaches further to the
 # right, where the factor exp(b) of the earliest hazards moves their mass.
