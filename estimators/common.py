@@ -1,5 +1,6 @@
 """What the estimators share: their options, their propensity model and their contrasts."""
 
+import ast
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol, runtime_checkable
 
@@ -11,9 +12,10 @@ from jaxtyping import Array
 from eeq.block import Block
 from eeq.equations import Derived, Intermediate
 from eeq.errors import DataError, ModelError, listing
-from eeq.formula import parse
+from eeq.formula import Factor, parse
 from eeq.models.follow_up import as_times
 from eeq.models.multinomial import Coded, Propensity
+from eeq.models.predictor import lagged_formula
 from eeq.requirements import expect, require
 from eeq.scope import Context
 
@@ -190,3 +192,14 @@ def contrasts(times: Sequence[float] | None, of: str = "risk") -> dict[str, Bloc
     """The blocks `difference` and `ratio`; for another block than `risk`, prefixed by its name."""
     prefix = "" if of == "risk" else f"{of}_"
     return {prefix + kind: Contrast(of, kind, times) for kind in ("difference", "ratio")}
+
+
+def regime_rule(text: str) -> Factor:
+    """A treatment regime that is written as arithmetic on columns and their lags."""
+    factor = lagged_formula(f"I({text})").terms[-1][0]
+    if not factor.elementwise and not isinstance(factor.tree.args[0], ast.Constant):  # type: ignore[attr-defined]
+        raise ModelError(
+            f"The regime {text!r} must be a number, or arithmetic on columns such as "
+            '"(L < 0) | (lag(A) == 1)". Write &, | and ~ for and, or and not.'
+        )
+    return factor

@@ -19,6 +19,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from eeq.errors import ModelError, listing
+from eeq.estimators.common import regime_rule
 from eeq.formula import Factor, Formula
 from eeq.frozen import Frozen
 from eeq.models.mixed import FittedMixed, split_random
@@ -63,7 +64,7 @@ class Process:
                 "Add it to outcome=."
             )
         for rule in self.rules:
-            if treatment in _rule(rule).variables and treatment not in drawn:
+            if treatment in regime_rule(rule).variables and treatment not in drawn:
                 raise ModelError(
                     f"The regime {rule!r} reads the value that {treatment!r} would have taken. "
                     f"Give it a model in covariates=, or write lag({treatment})."
@@ -80,7 +81,7 @@ class Process:
     def factors(self) -> Iterator[Factor]:
         for formula in self.formulas:
             yield from (factor for term in (*formula.terms, formula.offsets) for factor in term)
-        yield from map(_rule, self.rules)
+        yield from map(regime_rule, self.rules)
 
     @property
     def variables(self) -> list[str]:
@@ -95,16 +96,6 @@ class Process:
         """The columns that are simulated or set."""
         treatment = [] if self.columns.treatment is None else [self.columns.treatment]
         return list(dict.fromkeys([*dict(self.covariates), *treatment]))
-
-
-def _rule(text: str) -> Factor:
-    factor = lagged_formula(f"I({text})").terms[-1][0]
-    if not factor.elementwise and not isinstance(factor.tree.args[0], ast.Constant):  # type: ignore[attr-defined]
-        raise ModelError(
-            f"The regime {text!r} must be a number, or arithmetic on columns such as "
-            '"(L < 0) | (lag(A) == 1)". Write &, | and ~ for and, or and not.'
-        )
-    return factor
 
 
 def _source(variable: str) -> str:
@@ -164,7 +155,7 @@ class Histories(Frozen):
         # A few subjects more cost nothing beside compiling for each arm's own number of them.
         count, size = len(subjects), padded_size(max(len(subjects), min(len(chosen), 512)))
         subjects = np.pad(subjects, (0, size - count))
-        names = {*moving, *(name for rule in process.rules for name in _rule(rule).variables)}
+        names = {*moving, *(name for rule in process.rules for name in regime_rule(rule).variables)}
         observed = {
             name: arm.values(name)[: len(known), subjects] for name in names if not as_lag(name)
         }
@@ -215,7 +206,7 @@ class Histories(Frozen):
             valid = jnp.asarray(True)
             if rule is not None and treatment is not None:
                 values[treatment] = dose = jnp.broadcast_to(
-                    _rule(rule).evaluate(values, jnp), shape
+                    regime_rule(rule).evaluate(values, jnp), shape
                 )
                 valid = jnp.all((dose == 0) | (dose == 1)) | (treatment not in self.binary)
             hazard = outcome.at(t, self.subjects, values)

@@ -34,7 +34,7 @@ def individual_risks(
     replicates: int | None = None,
     level: float = 0.95,
     seed: int = 0,
-    draws: bool = False,
+    keep_replicates: bool = False,
 ) -> pd.DataFrame:
     """Each subject's predicted frailty E[b | history], and their risk differences and ratios at it.
 
@@ -44,7 +44,7 @@ def individual_risks(
         replicates: The number of Bayesian bootstrap refits, weights included, for the intervals.
         level: The intervals' coverage. That of a ratio is built on the log scale.
         seed: Fixes the bootstrap's weights.
-        draws: Whether to add a column for each replicate.
+        keep_replicates: Whether to add a column for each replicate.
 
     Returns:
         A row for each term and row of the data, as in `table.loc["frailty"]`. It has `estimate`
@@ -53,8 +53,8 @@ def individual_risks(
     hazards, at = hazards_of(fit), as_time("time", time)
     if hazards.variance is None or at is None:
         raise ModelError("individual_risks needs a time, and a fit with frailty=True.")
-    if draws and replicates is None:
-        raise ModelError("draws=True needs replicates=, such as 500.")
+    if keep_replicates and replicates is None:
+        raise ModelError("keep_replicates=True needs replicates=, such as 500.")
     summary.check_level(level)
     if hazards.target.landmark is not None:
         after(hazards.target.landmark, [at])
@@ -79,7 +79,8 @@ def individual_risks(
         notes = _bootstrap_notes(status)
         scales = [None, *("log" if kind == "ratio" else None for _, kind in kinds for _ in labels)]
         columns |= _intervals(np.asarray(estimate), values[status == OK], scales, level)
-        columns |= {f"draw {k}": each.ravel() for k, each in enumerate(values if draws else ())}
+        if keep_replicates:
+            columns |= {f"replicate {k}": each.ravel() for k, each in enumerate(values)}
     index = pd.MultiIndex.from_product([terms, rows.to_flat_index()], names=["term", rows.name])
     table = summary.Summary(columns, index)
     table.attrs["notes"] = tuple(notes)

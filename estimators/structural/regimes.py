@@ -209,7 +209,7 @@ class Survival(Derived):
                 (values == values[0])
                 | any(name in (t.name, t.modelled) for t in self.rows.treatments),
                 f"The untreated lifetime is taken to be unrelated to {name!r} at entry, which "
-                "bears on treatment or its effect. Add it to baseline=.",
+                "bears on treatment or its effect. Add it to untreated=.",
             )
         return jnp.stack(curves)
 
@@ -273,6 +273,11 @@ def _varies(name: str) -> str:
     )
 
 
+def _written(text: str) -> Rule:
+    common.regime_rule(text)
+    return lambda data: common.regime_rule(text).evaluate(data, jnp)
+
+
 def _rules(name: str, regime: Any, chosen: Sequence[tr.Treatment]) -> tuple[Rule, ...]:
     names = [each.name for each in chosen]
     by_treatment = regime if isinstance(regime, Mapping) else {names[0]: regime}
@@ -280,13 +285,14 @@ def _rules(name: str, regime: Any, chosen: Sequence[tr.Treatment]) -> tuple[Rule
         raise ModelError(
             f"The regime {name!r} must be a dictionary with the keys {listing(names)}."
         )
+    by_treatment = {k: _written(v) if isinstance(v, str) else v for k, v in by_treatment.items()}
     for each in chosen:
         rule = by_treatment[each.name]
         if callable(rule):
             if list(inspect.signature(rule).parameters) != ["data"]:
                 raise ModelError(f"The regime {name!r} must be a function of `data` alone.")
         elif not (isinstance(rule, numbers.Real) and np.isfinite(float(rule))):
-            raise ModelError(f"The regime {name!r} must be a number, or a function of `data`.")
+            raise ModelError(f"The regime {name!r} must be a number, text or a function of `data`.")
         elif each.model != "linear" and rule not in (0, 1):
             raise ModelError(f"The regime {name!r} gives {each.name!r} as {rule}. Give 0 or 1.")
     return tuple(by_treatment[each] for each in names)
@@ -310,9 +316,9 @@ def _check_order(covariates: Mapping[str, str], rows: Histories) -> None:
 def regime_survival(
     stack: Stack,
     *,
-    regimes: Mapping[str, Rule | Mapping[str, Rule]],
+    regimes: Mapping[str, Rule | str | Mapping[str, Rule | str]],
     times: float | Sequence[float],
-    baseline: str = "1",
+    untreated: str = "1",
     covariates: Mapping[str, str] | None = None,
     visits: Sequence[float] | None = None,
     draws: int = 100_000,
@@ -322,11 +328,11 @@ def regime_survival(
 
     Args:
         stack: The result of `g_estimation`.
-        regimes: By name, each a dose or a function of `data` that gives the dose at a visit, as
-            in `lambda data: data["cd4"] < 200`. With several treatments, each is a dictionary by
+        regimes: By name, the dose at a visit: a number, arithmetic on columns such as
+            "cd4 < 200", or a function of `data`. With several treatments, each is a dictionary by
             treatment. Under a model for starting, treatment goes on once it has started.
         times: The times at which to estimate survival.
-        baseline: Covariates at entry, for the Weibull model of the untreated lifetime. Include
+        untreated: Covariates at entry, for the Weibull model of the untreated lifetime. Include
             those that the regimes or the modifiers read.
         covariates: A formula for each covariate that varies in time, in the order in which they
             arise. It may read `lag(...)` and `untreated_time`. A 0/1 column gets a logistic
@@ -338,7 +344,7 @@ def regime_survival(
 
     Returns:
         The stack, with the targets `survival` (regime by regime, then time by time) and
-        `difference` (each regime against the first), and the model `untreated`.
+        `survival_difference` (each regime against the first), and the model `untreated`.
     """
     score = stack.blocks.get("psi") if isinstance(stack, Stack) else None
     if not isinstance(score, Score):
@@ -366,7 +372,7 @@ def regime_survival(
     elif not covariates and not _reads_visits(rules, score):
         visits = (0.0,)
     weighted = rows.censoring is not None and not covariates
-    law = Weibull(rows.columns.stop, baseline, tuple(covariates.items()), score.blip, weighted)
+    law = Weibull(rows.columns.stop, untreated, tuple(covariates.items()), score.blip, weighted)
     first, *others = regimes
     blocks = {
         "untreated": law,
@@ -377,7 +383,7 @@ def regime_survival(
     }  # fmt: skip
     if others:
         names = [f"{name} vs {first}, t={t:.12g}" for name in others for t in at]
-        blocks["difference"] = Derived(lambda survival: survival[1:] - survival[:1], names)
+        blocks["survival_difference"] = Derived(lambda survival: survival[1:] - survival[:1], names)
     return stack.add(**blocks)
 
 

@@ -156,12 +156,12 @@ def plot_balance(fit: Fit, covariates: str | None = None, *, ax: Any = None) -> 
     return ax
 
 
-def plot_propensity(fit: Fit, *, level: Any = None, bins: int = 30, ax: Any = None) -> Any:
+def plot_propensity(fit: Fit, *, of: Any = None, bins: int = 30, ax: Any = None) -> Any:
     """Draw a histogram of the propensities in each level of treatment, to show their overlap.
 
     Args:
         fit: A fit that weights for treatment.
-        level: The level whose probability is drawn; by default the first after the reference.
+        of: The level whose probability is drawn; by default the first after the reference.
         bins: The number of bins.
         ax: Matplotlib axes to draw on; by default new ones.
 
@@ -172,9 +172,9 @@ def plot_propensity(fit: Fit, *, level: Any = None, bins: int = 30, ax: Any = No
 
     found = Weighting.of(fit)
     levels = found.treatment.levels
-    if level is not None and level not in levels:
-        raise ModelError(f"level={level!r} is not known. Choose from {levels}.")
-    shown = 1 if level is None else levels.index(level)
+    if of is not None and of not in levels:
+        raise ModelError(f"of={of!r} is not a level of the treatment. Choose from {levels}.")
+    shown = 1 if of is None else levels.index(of)
     if hasattr(found.model, "weight") and len(levels) > 2:
         raise ModelError("Weights give only a row's own level's probability. Use plot_balance().")
     scores = found.model.probabilities()[shown]

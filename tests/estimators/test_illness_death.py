@@ -197,7 +197,7 @@ def test_the_colon_trial_has_two_modes():
 
 
 def test_individual_risks_match_the_reference_and_its_bootstrap_refits(general):
-    table = multistate.individual_risks(general, 0.6, replicates=4, draws=True)
+    table = multistate.individual_risks(general, 0.6, replicates=4, keep_replicates=True)
     first = table.estimate.to_numpy().reshape(7, -1)[:, :5]
     values = VALUES["frailty"]
     assert_allclose(first[0], values["b_first5"], atol=1e-8)
@@ -207,9 +207,11 @@ def test_individual_risks_match_the_reference_and_its_bootstrap_refits(general):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", eeq.EstimationWarning)
         refitted = GENERAL.fit(DATA.assign(w=weights), weights="w")
-    assert_allclose(table["draw 3"], multistate.individual_risks(refitted, 0.6).estimate, atol=1e-7)
+    assert_allclose(
+        table["replicate 3"], multistate.individual_risks(refitted, 0.6).estimate, atol=1e-7
+    )
     ratios = table.loc["illness_ratio[A=1 vs 0, t=0.6]"]
-    spread = np.log(ratios.filter(like="draw")).std(axis=1)
+    spread = np.log(ratios.filter(like="replicate")).std(axis=1)
     assert_allclose(ratios.upper, ratios.estimate * np.exp(special.ndtri(0.975) * spread))
 
 

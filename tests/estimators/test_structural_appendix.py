@@ -132,7 +132,7 @@ def test_two_treatments_and_a_direct_effect():
     assert_recovers(fit, [-0.3, -0.5], se=0.12)
     truth = np.exp(-((3 * np.exp([-0.5, -0.8]) / 5) ** 1.5))
     assert_recovers(fit, truth, "survival", se=0.03)
-    assert_recovers(fit, np.diff(truth), "difference", se=0.03)
+    assert_recovers(fit, np.diff(truth), "survival_difference", se=0.03)
     assert g_test(fit, [-0.3, -0.5]).p[0] > 0.01 > g_test(fit, [0, 0]).p[0]
     region = g_region(fit, points=7)
     assert region.inside[24] and list(region.columns[:3]) == ["psi[A]", "psi[Z]", "chi2"]
@@ -142,7 +142,7 @@ def test_survival_under_a_dynamic_regime():
     def log_rate(now):
         return -0.7 * now["A"]
 
-    rules = {"never": 0, "when ill": lambda data: data["L"] == 1}
+    rules = {"never": 0, "when ill": "(L == 1) | (lag(A) == 1)"}
     model = {"L": "lag(L) + lag(A) + np.log(untreated_time)"}
     base = stack(model="logistic", propensity="L")
     options = {"regimes": rules, "times": [2, 4.5], "covariates": model, "draws": 10_000}
@@ -150,7 +150,7 @@ def test_survival_under_a_dynamic_regime():
     worlds = (lambda _, now: 0, lambda _, now: np.maximum(now["last"], now["L"]))
     truth = np.array([survival(cohort(100_000, w, log_rate, seed=1), [2, 4.5]) for w in worlds])
     assert_recovers(fit, truth.ravel(), "survival", se=0.03)
-    assert_recovers(fit, truth[1] - truth[0], "difference", se=0.04)
+    assert_recovers(fit, truth[1] - truth[0], "survival_difference", se=0.04)
     assert_recovers(fit, [np.log(5), np.log(1.5), 0.5, 1, -1, -1], "untreated", se=0.2)
     # Untreated survival has a closed form, whose delta method the secants must match.
     terms = ["untreated[Intercept]", "untreated[log shape]"]
