@@ -21,6 +21,8 @@ from eeq import disk_cache
 
 # A program that touches fewer rows than this spends far longer compiling than running.
 SMALL = 20_000
+# Unless its text is this short, and a solver calls it again and again.
+SHORT = 12_000
 
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NORMAL = {"xla_cpu_use_fusion_emitters": False}
@@ -65,8 +67,10 @@ def signature(tree: Any) -> tuple[list[Any], Hashable]:
 class Kernel:
     """A pure function of pytrees of arrays, named by a key that stands for all it closes over."""
 
-    def __init__(self, key: Any, fn: Callable[..., Any], *, quick: bool) -> None:
-        self.key, self.fn, self.quick = key, fn, quick
+    def __init__(
+        self, key: Any, fn: Callable[..., Any], *, quick: bool, repeated: bool = False
+    ) -> None:
+        self.key, self.fn, self.quick, self.repeated = key, fn, quick, repeated
         self._own: dict[Hashable, Any] = {}
 
     def start(self, *args: Any) -> "concurrent.futures.Future[Any]":
@@ -101,16 +105,17 @@ class Kernel:
         traced = jax.jit(kernel).trace(*leaves)
         lowered = traced.lower()
         disk_cache.enable()  # here, as two compiling threads must not both set it up
-        key = (_program(traced, lowered), signature(leaves)[1], self.quick, _device())
+        text = lowered.as_text()
+        quick = self.quick and not (self.repeated and len(text) < SHORT)
+        key = (_program(traced, lowered, text), signature(leaves)[1], quick, _device())
         future = _by_program.find(key) or _by_program.keep(
-            key, _pool(os.getpid()).submit(compile_lowered, lowered, self.quick)
+            key, _pool(os.getpid()).submit(compile_lowered, lowered, quick)
         )
         return future, results[0]
 
 
-def _program(traced: Any, lowered: Any) -> Hashable:
+def _program(traced: Any, lowered: Any, text: str) -> Hashable:
     """A key that is equal only for programs that can stand in for each other."""
-    text = lowered.as_text()
     # The text says neither which arguments JAX pruned, nor which Python function it calls back.
     kept = getattr(getattr(lowered, "_lowering", None), "compile_args", {}).get("kept_var_idx")
     if kept is None or "callback" in text:

@@ -69,11 +69,12 @@ class System:
             with in_block(self.name):
                 check_dense(self.size, "It has")
 
-    def kernel(self, fn: Callable[..., Any]) -> Kernel:
+    def kernel(self, fn: Callable[..., Any], *, repeated: bool = False) -> Kernel:
         """Compile one of this system's methods, which must depend on nothing but its scope."""
         heavy = self.rows > 600 and any(node.block.costly for node in self.scope.nodes.values())
         quick = self.rows * max(self.size, 8) < SMALL * 8 and not heavy
-        return Kernel((type(self), fn.__name__, self.scope.key), fn, quick=quick)
+        key = (type(self), fn.__name__, self.scope.key)
+        return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000)
 
     @property
     def jumps(self) -> list[str]:
@@ -126,8 +127,8 @@ class System:
         if run.traced:
             upstream, weights = self._pull_rows(point, gates, rows)
         else:
-            padded = np.pad(rows, ((0, -len(rows) % width), (0, 0))).reshape(-1, width, self.size)
-            parts = [self._pull(point, gates, each) for each in padded]
+            padded = np.concatenate([rows, np.zeros((-len(rows) % width, self.size))])
+            parts = [self._pull(point, gates, x) for x in padded.reshape(-1, width, self.size)]
             upstream, weights = jax.tree.map(lambda *x: _joined(x)[: len(rows)], *parts)
         if self._knows_own:
             upstream[self.name] = -rows if solved.jacobian is None else rows @ solved.jacobian
@@ -261,7 +262,7 @@ class Root(System):
 
     @functools.cached_property
     def local(self) -> Kernel:
-        return self.kernel(self._local)
+        return self.kernel(self._local, repeated=True)
 
     def _local(self, point: Point) -> tuple[Local, list[Check]]:
         def total(flat: Array) -> tuple[Array, Any]:
