@@ -266,6 +266,7 @@ class Cox(Regression):
         if design.offset is not None:
             offset = table.xp.asarray(design.offset[: table.n].mean())
         row = follow_up.sets.row
+        sample = (self.time, self.event, self.entry, self.cause, str(self.strata))
         return Prepared(
             design,
             follow_up,
@@ -273,7 +274,7 @@ class Cox(Regression):
             offset,
             design.matrix.take(row, axis=0),
             None if design.offset is None else design.offset[row] - offset,
-            follow_up.untied(table, event, (self.time, self.event, self.cause, str(self.strata))),
+            follow_up.untied(table, event, sample),
         )
 
     def start(self, arrays: Prepared) -> Any:

@@ -11,6 +11,7 @@ import eeq
 from eeq import fallback, permutation, systems
 from eeq.krylov import gmres
 from eeq.models import GLM, Cox, Logistic, follow_up, frailty_integrals
+from eeq.table import Table
 
 TERMS = " + ".join(f"x{j}" for j in range(6))
 
@@ -78,8 +79,10 @@ def test_an_event_at_the_time_of_a_censoring_or_an_entry_is_tied(data, column, m
     tied = data.copy()
     tied.loc[data.time.idxmax(), column] = data.time[data.event].max()
     model = Cox("x0", time="time", event="event", entry="entry")
-    assert not model.prepare(eeq.table.Table.of(tied, pad=True)).untied
-    assert model.prepare(eeq.table.Table.of(data, pad=True)).untied
+    table = Table.of(tied, pad=True)
+    assert Cox("x0", time="time", event="event").prepare(table).untied == (column == "entry")
+    assert not model.prepare(table).untied
+    assert model.prepare(Table.of(data, pad=True)).untied
 
 
 def test_permutations_differentiate_and_map():
