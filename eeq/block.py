@@ -231,7 +231,8 @@ def arguments(fn: Callable[..., Any], blocks: Collection[str] | None) -> tuple[s
             if blocks is not None:
                 raise ModelError(
                     f"The argument {name!r} is no block of the stack, nor `data` or `weights`. "
-                    f"{nearest(name, [*blocks, *RESERVED])} A column is read as data[{name!r}]."
+                    f"{nearest(name, [*blocks, *RESERVED])} A block's own parameters go by its "
+                    f"name, and a column is read as data[{name!r}]."
                 )
             names.append(name)
     return tuple(names)

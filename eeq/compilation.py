@@ -6,7 +6,6 @@ the lowered program, which lets differently named blocks share code; and JAX's c
 
 import collections
 import concurrent.futures
-import contextlib
 import functools
 import hashlib
 import os
@@ -26,6 +25,7 @@ SHORT = 12_000
 
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NORMAL = {"xla_cpu_use_fusion_emitters": False}
+_refused: set[str] = set()
 
 
 class Recent(collections.OrderedDict[Hashable, Any]):
@@ -139,9 +139,15 @@ def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
 
 
 def compile_lowered(lowered: Any, quick: bool = False) -> Any:
-    """Compile with the settings that suit the job, or with none if this JAX refuses them."""
+    """Compile with the settings that suit the job, less any that this JAX refuses."""
+    wanted = (_QUICK if quick else _NORMAL) if jax.default_backend() == "cpu" else {}
+    options = {name: value for name, value in wanted.items() if name not in _refused}
     with disk_cache.keeping():
-        if jax.default_backend() == "cpu":
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(_QUICK if quick else _NORMAL)
+        while options:
+            try:
+                return lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:
+                named = {name for name in options if name in str(error)}
+                _refused.update(named)
+                options = {k: v for k, v in options.items() if named and k not in named}
         return lowered.compile()

@@ -17,6 +17,15 @@ from eeq.errors import DataError, ModelError, check_dense, listing
 from eeq.formula import Factor, Formula
 from eeq.table import Table
 
+# What to write in place of R's functions.
+_FROM_R = {
+    ("factor",): "For categories, write C(x).",
+    ("ns", "rcs"): "For a natural cubic spline, write cr(x, df=3).",
+    ("strata",): "Give Cox its strata=; of the estimators' formulas, only those of "
+    "competing_risks take strata().",
+    ("cluster",): "Give the column to fit(cluster=...).",
+}
+
 
 class Encoder:
     """Encodes a formula with its `native` factors set to 1; the design multiplies them back in.
@@ -32,6 +41,9 @@ class Encoder:
         self.categorical = {name for factor in coded for name in factor.variables}
         self.levels = {v: table.levels(v) for v in self.variables if not table.is_numeric(v)}
         for factor in others:
+            for functions, advice in _FROM_R.items():
+                if factor.text.startswith(tuple(f"{name}(" for name in functions)):
+                    raise ModelError(f"The term {factor.text} is R's, and not known here. {advice}")
             if factor.bare and factor.text in self.levels:
                 _check_not_numbers(factor.text, table)
         # Counted first, as the matrix itself might not fit in memory.

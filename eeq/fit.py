@@ -225,14 +225,18 @@ class Fit:
         return bootstrap(self, replicates, kind=kind, seed=seed)
 
     def plot(
-        self, block: str = "risk", *, level: float = 0.95, bands: bool = False, ax: Any = None
+        self, block: str | None = None, *, level: float = 0.95, bands: bool = False, ax: Any = None
     ) -> Any:
         """Draw a block with its intervals, as curves if it has several times. Gives the axes.
 
-        `bands=True` adds bands that hold for all the block's terms at once.
+        The default block is `risk`, or else the last target. `bands=True` adds bands that hold
+        for all the block's terms at once.
         """
         from eeq.plots import plot_summary
 
+        if block is None:
+            groups = [node.group for node in self._targets]
+            block = groups[-1] if groups and "risk" not in groups else "risk"
         band = self.bands(block, level=level) if bands else None
         return plot_summary(self.summary(block, level=level), block, level, ax, band)
 
@@ -254,12 +258,17 @@ class Fit:
         sampling = self._problem.sampling
         units = "" if sampling.unit is None else f" in {self.n:,} units of {sampling.index.name!r}"
         nodes = [node for node in self._plan.nodes.values() if node.terms]
-        targets = [node for node in nodes if node.block.is_target] or nodes
+        targets = self._targets
         others = dict.fromkeys(node.group for node in nodes if node not in targets)
         rest = [f"Also estimated: {', '.join(others)}; see .summary()."] if others else []
         shown = self.summary(*(node.name for node in targets)) if targets else None
         heading = f"Fit to {sampling.rows:,} rows{units}, with 95% intervals"
         return [heading], shown, rest + self._notes()
+
+    @property
+    def _targets(self) -> list[Node]:
+        nodes = [node for node in self._plan.nodes.values() if node.terms]
+        return [node for node in nodes if node.block.is_target] or nodes
 
     def _notes(self) -> list[str]:
         notes = list(dict.fromkeys(self._plan.notes))

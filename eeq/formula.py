@@ -74,7 +74,7 @@ def parse(text: str, *, response: bool) -> Formula:
 @functools.lru_cache(maxsize=1024)
 def _parse(text: str) -> Formula:
     try:
-        _check_powers(text)
+        _check_tokens(text)
         parsed: Any = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).splitlines()[0][:200]
@@ -105,8 +105,10 @@ def _parse(text: str) -> Formula:
     return Formula(text, response, tuple(terms), tuple(offsets))
 
 
-def _check_powers(text: str) -> None:
+def _check_tokens(text: str) -> None:
     tokens = [token.token for token in tokenize(text)]
+    if "." in tokens:
+        raise ModelError(f"In the formula {text!r}, a dot is not expanded. Name each column.")
     for index, token in enumerate(tokens[1:-1], 1):
         if token in ("^", "**") and tokens[index - 1] != ")":
             base, power = tokens[index - 1], tokens[index + 1]

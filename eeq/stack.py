@@ -3,7 +3,7 @@
 import keyword
 import types
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Never, NoReturn
 
 import pandas as pd
 
@@ -21,7 +21,9 @@ class Stack:
 
     __slots__ = ("_blocks",)
 
-    def __init__(self, /, **blocks: Block) -> None:
+    def __init__(self, /, *_unnamed: Never, **blocks: Block) -> None:
+        if _unnamed:
+            raise ModelError('Give each block a name, as in Stack(model=Logistic("y ~ x")).')
         for name, block in blocks.items():
             if name in RESERVED or not name.isidentifier() or keyword.iskeyword(name):
                 raise ModelError(
@@ -102,6 +104,14 @@ class Stack:
 
         problem = self._pose(data, Options(weights, frequencies, cluster, missing))
         return at_estimates(problem, estimates, tolerance)
+
+    if not TYPE_CHECKING:  # or any attribute would pass the type check
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = (
+                " Fit it first: stack.fit(data)." if name[0] != "_" and hasattr(Fit, name) else ""
+            )
+            raise AttributeError(f"A stack has no attribute {name!r}.{hint}")
 
     def _pose(self, data: Any, options: Options) -> Problem:
         if not self._blocks:

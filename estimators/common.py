@@ -1,8 +1,10 @@
 """What the estimators share: their options, their propensity model and their contrasts."""
 
 import ast
+import functools
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ParamSpec, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,13 +13,14 @@ from jaxtyping import Array
 
 from eeq.block import Block
 from eeq.equations import Derived, Intermediate
-from eeq.errors import DataError, ModelError, listing
+from eeq.errors import DataError, ModelError, listing, nearest
 from eeq.formula import Factor, parse
 from eeq.models.follow_up import as_times
 from eeq.models.multinomial import Coded, Propensity
 from eeq.models.predictor import lagged_formula
 from eeq.requirements import expect, require
 from eeq.scope import Context
+from eeq.stack import Stack
 
 # The position of the target population's level; None is everyone.
 TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
@@ -25,6 +28,28 @@ TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
 HEAVIEST_SHARE = 0.1
 # ...if it also outweighs the group's average row by this factor.
 HEAVIEST_FACTOR = 20
+
+P = ParamSpec("P")
+
+
+def estimator(build: Callable[P, Stack]) -> Callable[P, Stack]:
+    """Explains a call with the data, or with a misspelt or missing option."""
+    name, known = build.__name__, inspect.signature(build).parameters
+
+    @functools.wraps(build)
+    def checked(*args: P.args, **options: P.kwargs) -> Stack:
+        if args or "data" in options:
+            raise ModelError(
+                f"{name} takes keywords alone, and no data. Write {name}(...).fit(data)."
+            )
+        for option in sorted(options.keys() - known.keys()):
+            raise ModelError(f"{name} has no option {option!r}. {nearest(option, known)}")
+        needed = [k for k, each in known.items() if each.default is each.empty and k not in options]
+        if needed:
+            raise ModelError(f"{name} also needs {listing(needed)}. See help({name}).")
+        return build(*args, **options)
+
+    return checked
 
 
 class Unused(Block):

@@ -1,7 +1,7 @@
 """What the built-in models share: `where=`, `weight=` and prediction."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax
@@ -30,6 +30,12 @@ class Model(Block):
         for option, fn in (("where=", self.where), ("weight=", self.weight)):
             if fn is not None:
                 check_function(option, fn)
+
+    if not TYPE_CHECKING:  # or any attribute would pass the type check
+
+        def __getattr__(self, name: str) -> NoReturn:
+            hint = " Put it in a stack: eeq.Stack(model=...).fit(data)." if name == "fit" else ""
+            raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.{hint}")
 
     @property
     def functions(self) -> tuple[Callable[..., Any], ...]:

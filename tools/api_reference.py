@@ -46,7 +46,7 @@ def signature(item: Any) -> str:
     parameters = [
         each.replace(annotation=each.empty)
         for each in inspect.signature(item).parameters.values()
-        if each.name != "self"
+        if each.name != "self" and not each.name.startswith("_")
     ]
     return str(inspect.Signature(parameters))
 

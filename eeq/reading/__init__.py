@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from eeq import datasets
 from eeq.errors import DataError, Error, ModelError, check_choice, listing, nearest
 from eeq.frames import UNREADABLE
 from eeq.reading import formats
@@ -105,6 +106,8 @@ def _existing(path: str | os.PathLike[str]) -> Path:
         beside = os.listdir(file.parent) if os.path.isdir(file.parent) else []
         close = nearest(file.name, beside)
         advice = close if close.startswith("Did") else "Check its path."
+        if str(path) in datasets.names():
+            advice = f"For the bundled data set, use eeq.datasets.load({str(path)!r})."
         raise DataError(f"There is no file {str(path)!r}. {advice}")
     return file
 

@@ -42,6 +42,7 @@ from eeq.stack import Stack
 from eeq.table import Table
 
 
+@common.estimator
 def competing_risks(
     *,
     treatment: str,

@@ -32,6 +32,7 @@ METHODS: dict[str, tuple[type[curves.Curve], tuple[str, ...]]] = {
 }
 
 
+@common.estimator
 def longitudinal_risk(
     *,
     id: str,

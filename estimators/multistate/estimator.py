@@ -32,6 +32,7 @@ from eeq.stored import Stored
 from eeq.table import Table
 
 
+@common.estimator
 def illness_death(
     *,
     treatment: str,

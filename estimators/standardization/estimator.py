@@ -66,6 +66,7 @@ class Equations:
         return jnp.stack([under(a, level) for a, level in enumerate(treatment.levels)])
 
 
+@common.estimator
 def standardized_risk(
     *,
     treatment: str,

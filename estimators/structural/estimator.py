@@ -134,6 +134,7 @@ def completion(history: History, censoring: FittedCox, data: Any, weights: Array
     return extra
 
 
+@common.estimator
 def g_estimation(
     *,
     id: str,

@@ -180,6 +180,7 @@ def untreated_mean(history: Course, psi: Array, completion: Array, weights: Arra
     return history.means(history.untreated(psi), completion * weights)
 
 
+@common.estimator
 def nested_mean_model(
     *,
     id: str,

@@ -17,6 +17,7 @@ from jaxtyping import Array
 from eeq.block import Block, Sum
 from eeq.equations import weighted_sum
 from eeq.errors import DataError, listing
+from eeq.estimators import common
 from eeq.estimators.structural import histories
 from eeq.estimators.structural.effects import FailureTimeScore, effects
 from eeq.estimators.structural.histories import ROUNDING, End, Untreated
@@ -141,6 +142,7 @@ class LogRank(FailureTimeScore):
         return hypergeometric
 
 
+@common.estimator
 def rank_preserving(
     *,
     arm: str,

@@ -73,6 +73,7 @@ class Response(Block):
         return context.arrays.response
 
 
+@common.estimator
 def mean_outcome(
     *,
     treatment: str,

@@ -54,8 +54,10 @@ def test_pruning_keeps_the_newest_and_touches_nothing_else(tmp_path):
 
 
 def test_a_compiler_option_that_jax_refuses_is_dropped(monkeypatch):
-    monkeypatch.setattr(compilation, "_QUICK", {"xla_no_such_option": True})
+    monkeypatch.setattr(compilation, "_QUICK", {"xla_no_such_option": True, **compilation._QUICK})
     assert compilation.Kernel(object(), lambda x: x * 41, quick=True)(np.ones(())) == 41
+    assert "xla_no_such_option" in compilation._refused
+    assert "xla_backend_optimization_level" not in compilation._refused
 
 
 @pytest.mark.parametrize(

@@ -171,3 +171,29 @@ def test_a_derivative_that_is_not_finite(cohort):
 def test_misuse(cohort, call, words):
     with pytest.raises(eeq.Error, match=words):
         call(Stack(model=Linear("cost ~ x")), cohort)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "advice"),
+    [
+        (lambda d: Stack(Linear("x ~ z")), "Give each block a name"),
+        (lambda d: Stack(m=Linear("x ~ .")), "Name each column"),
+        (lambda d: Stack(m=Linear("x ~ factor(z)")).fit(d), r"write C\(x\)"),
+        (lambda d: Stack(m=Linear("z ~ ns(x, 3)")).fit(d), r"write cr\(x, df=3\)"),
+        (lambda d: Stack(m=cox("x + strata(z)")).fit(d), "Give Cox its strata="),
+        (lambda d: Stack(m=Linear("x ~ z")).fit("nhefs"), r"datasets.load\('nhefs'\)"),
+        (lambda d: eeq.estimators.mean_outcome(d), r"Write mean_outcome\(...\).fit\(data\)"),
+        (lambda d: eeq.estimators.mean_outcome(treatmnt="z"), "Did you mean 'treatment'"),
+        (lambda d: eeq.estimators.mean_outcome(treatment="z"), "also needs 'response'"),
+    ],
+)
+def test_habits_from_other_packages_get_directions(cohort, mistake, advice):
+    with pytest.raises(eeq.Error, match=advice):
+        mistake(cohort)
+
+
+def test_a_step_left_out_is_named():
+    with pytest.raises(AttributeError, match="Put it in a stack"):
+        Linear("x ~ z").fit({})
+    with pytest.raises(AttributeError, match="Fit it first"):
+        Stack(m=Linear("x ~ z")).summary()
