@@ -69,7 +69,9 @@ class Noise:
         exact, errors = influence(self.fit, self.term), self.errors_in_correction(known)
         correction = exact - influence(self.fit, self.term, known)
         rounding = np.linalg.norm(correction) <= NEGLIGIBLE * np.linalg.norm(exact)
-        return 1.0 if rounding else p_value(correction, errors), length(errors)
+        # A term that has no other source of error is a function of that part, however noisy.
+        whole = np.linalg.norm(exact - correction) <= NEGLIGIBLE * np.linalg.norm(exact)
+        return 1.0 if rounding else 0.0 if whole else p_value(correction, errors), length(errors)
 
 
 def length(errors: np.ndarray) -> float:

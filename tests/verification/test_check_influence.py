@@ -249,3 +249,10 @@ def test_groups_implicit_and_stored_blocks_are_diagnosed(data):
     assert_allclose(stack.at(data, fit.params).cov, fit.cov, atol=1e-10)
     assert_allclose(fit.transform(twice=lambda mean: 2 * mean).se["twice"], 2 * fit.se["mean"])
     assert_allclose(fit.corrected("fay-graubard").se, fit.se, rtol=0.01)
+
+
+def test_a_function_of_a_model_is_never_orthogonal_to_it():
+    mean = eeq.Equation(lambda mean, data: data["x"] - mean)
+    stack = eeq.Stack(mean=mean, square=eeq.Derived(lambda mean: mean**2))
+    found = stack.fit({"x": np.linspace(-1, 1.01, 40)}).nuisance("square")
+    assert found.noise["mean"] > 1 and not found.orthogonal["mean"]
