@@ -142,7 +142,9 @@ class Plan:
     def warm(self, inputs: Inputs, weights: Any) -> None:
         """Trace every kernel before a user's function can change, and compile in parallel."""
         point = Point(inputs.start, inputs.arrays, inputs.columns, weights)
-        jobs = [job for system in self.systems for job in system.warm(system.scope.restrict(point))]
+        # The longest compilations start first, and overlap the tracing of the rest.
+        systems = sorted(self.systems, key=lambda system: not system.costly)
+        jobs = [job for system in systems for job in system.warm(system.scope.restrict(point))]
         concurrent.futures.wait(jobs)
 
     def solve(

@@ -71,10 +71,15 @@ class System:
 
     def kernel(self, fn: Callable[..., Any], *, repeated: bool = False) -> Kernel:
         """Compile one of this system's methods, which must depend on nothing but its scope."""
-        heavy = self.rows > 600 and any(node.block.costly for node in self.scope.nodes.values())
-        quick = self.rows * max(self.size, 8) < SMALL * 8 and not heavy
+        quick = self.rows * max(self.size, 8) < SMALL * 8 and not (self.rows > 600 and self.costly)
         key = (type(self), fn.__name__, self.scope.key)
         return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000)
+
+    @property
+    def costly(self) -> bool:
+        """Whether it runs a costly block's code, rather than just reading its values."""
+        run = (n for n in self.scope.nodes.values() if n in self.members or n.block.fitted_reads)
+        return any(node.block.costly for node in run)
 
     @property
     def jumps(self) -> list[str]:
@@ -181,7 +186,7 @@ class Explicit(System):
     """A closed form, whose equation is f - θ = 0."""
 
     def warm(self, point: Point) -> list[Any]:
-        return [self._value.start(self._without_own(point)), *super().warm(point)]
+        return [*super().warm(point), self._value.start(self._without_own(point))]
 
     def _without_own(self, point: Point) -> Point:
         return point._replace(theta={k: v for k, v in point.theta.items() if k != self.name})

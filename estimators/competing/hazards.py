@@ -49,6 +49,11 @@ def split_strata(formula: str) -> tuple[str, tuple[str, ...]]:
     return rest or "1", tuple(dict.fromkeys(columns))
 
 
+class Needed(Prepared):
+    # An array rather than a constant, so that the causes and censoring share compiled code.
+    informative: Array  # by row, 1 for an event before `needed_until`
+
+
 class CauseSpecific(Cox):
     """The Cox model for one event code. With no such event before `needed_until`, its hazard
     there is 0 whatever the coefficients, so they are held at 0 rather than refused."""
@@ -62,17 +67,19 @@ class CauseSpecific(Cox):
         covariates, strata = split_strata(formula)
         return cls(covariates, strata=strata or None, **options)
 
-    def _informative(self, arrays: Prepared) -> Array:
-        return arrays.event * (arrays.follow_up.time < self.needed_until)
+    def prepare(self, table: Table) -> Needed:
+        arrays = super().prepare(table)
+        informative = arrays.event * (arrays.follow_up.time < self.needed_until)
+        return Needed(**vars(arrays), informative=informative)
 
-    def notes(self, arrays: Prepared) -> tuple[str, ...]:
-        if self._informative(arrays).any():
+    def notes(self, arrays: Needed) -> tuple[str, ...]:
+        if arrays.informative.any():
             return ()
         what = f"has cause {self.cause}" if self.cause else "is censored before the last horizon"
         return (f"No row {what}, so that model is not fitted and its coefficients show as 0.",)
 
     def loss(self, params: Array, context: Context) -> Sum:
-        idle = self.row_weights(context) @ self._informative(context.arrays) == 0
+        idle = self.row_weights(context) @ context.arrays.informative == 0
         total, size = super().loss(params, context)
         return Sum(jnp.where(idle, params @ params / 2, total), jnp.where(idle, 1.0, size))
 
