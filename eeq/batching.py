@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import math
-import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from eeq.compilation import Recent, compile_lowered, signature
+from eeq.compilation import Recent, compile_lowered, cores, signature
 from eeq.table import NeedsHost
 
 # What tracing raises where the same code would run on the host.
@@ -38,8 +37,7 @@ def _threads(rows: int) -> int:
     """A CPU is one device however many cores it has, so threads keep the others busy."""
     if side_by_side():
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min(cores or 1, 4 * ROWS_AT_ONCE // rows) // jax.local_device_count(), 1)
+    return max(min(cores(), 4 * ROWS_AT_ONCE // rows) // jax.local_device_count(), 1)
 
 
 def capacity(rows: int) -> int:

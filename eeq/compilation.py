@@ -22,6 +22,8 @@ from eeq import disk_cache
 SMALL = 20_000
 # Unless its text is this short, and a solver calls it again and again.
 SHORT = 12_000
+# Calls that run side by side may take this many bytes of working memory between them.
+SIDE_BY_SIDE = 1 << 29
 
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NORMAL = {"xla_cpu_use_fusion_emitters": False}
@@ -81,6 +83,17 @@ class Kernel:
         leaves, (future, structure) = self._find(args)
         return jax.tree.unflatten(structure, [np.asarray(x) for x in future.result()(*leaves)])
 
+    def map(self, shared: tuple[Any, ...], last: Any) -> list[Any]:
+        """A call for each row of its last argument, on as many cores as memory allows."""
+        threads = min(cores(), len(last))
+        if threads > 1 and not self.quick and jax.default_backend() == "cpu":
+            memory = self.start(*shared, last[0]).result().memory_analysis()
+            needed = getattr(memory, "temp_size_in_bytes", SIDE_BY_SIDE)
+            threads = min(threads, max(SIDE_BY_SIDE // (needed + 1), 1))
+            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+                return list(pool.map(functools.partial(self, *shared), last))
+        return [self(*shared, row) for row in last]
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_own": {}}
 
@@ -132,10 +145,15 @@ def resident(tree: Any, rows: int) -> Any:
     return tree if rows <= SMALL and jax.default_backend() == "cpu" else jax.device_put(tree)
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @functools.cache
 def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
     """One pool a process: threads do not survive a fork."""
-    return concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 4), "eeq-compile")
+    return concurrent.futures.ThreadPoolExecutor(min(cores(), 4), "eeq-compile")
 
 
 def compile_lowered(lowered: Any, quick: bool = False) -> Any:

@@ -154,8 +154,8 @@ class Iterated(System):
         if run.traced:
             return self._differentiate(point, gates, rows)[0]
         batches = np.pad(rows, ((0, -len(rows) % BATCH), (0, 0))).reshape(-1, BATCH, self.size)
-        parts = run.map(lambda batch: self._derivatives(point, gates, batch), batches)
-        pulled, failed = jax.tree.map(lambda x: np.concatenate(x)[: len(rows)], parts)
+        parts = self._derivatives.map((point, gates), batches)
+        pulled, failed = jax.tree.map(lambda *x: np.concatenate(x)[: len(rows)], *parts)
         if failed.any():
             with in_block(self.name):
                 raise ConvergenceError(

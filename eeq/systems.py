@@ -133,7 +133,7 @@ class System:
             upstream, weights = self._pull_rows(point, gates, rows)
         else:
             padded = np.concatenate([rows, np.zeros((-len(rows) % width, self.size))])
-            parts = [self._pull(point, gates, x) for x in padded.reshape(-1, width, self.size)]
+            parts = self._pull.map((point, gates), padded.reshape(-1, width, self.size))
             upstream, weights = jax.tree.map(lambda *x: _joined(x)[: len(rows)], *parts)
         if self._knows_own:
             upstream[self.name] = -rows if solved.jacobian is None else rows @ solved.jacobian

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eeq
-from eeq import fallback, permutation, systems
+from eeq import compilation, fallback, permutation, systems
 from eeq.krylov import gmres
 from eeq.models import GLM, Cox, Logistic, follow_up, frailty_integrals
 from eeq.table import Table
@@ -118,3 +118,10 @@ def test_frailty_integrals_are_the_same_in_chunks(monkeypatch):
     whole = with_slopes()
     monkeypatch.setattr(frailty_integrals, "CHUNK", 5)
     assert_allclose(with_slopes(), whole, rtol=1e-10)
+
+
+def test_calls_side_by_side_keep_their_order(monkeypatch):
+    monkeypatch.setattr(compilation, "cores", lambda: 3)
+    kernel = compilation.Kernel(object(), lambda scale, row: scale * row, quick=False)
+    rows = np.arange(40.0).reshape(20, 2)
+    assert_allclose(kernel.map((np.array(3.0),), rows), 3 * rows)
