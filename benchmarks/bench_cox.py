@@ -1,5 +1,7 @@
 """A Cox model with robust standard errors on a million rows, beside R."""
 
+import statistics
+
 import numpy as np
 import pandas as pd
 from harness import isolated, report, run_r, timed
@@ -24,7 +26,8 @@ def run(n):
         return eeq.Stack(cox=Cox(COVARIATES, time="time", event="event")).fit(frame).summary()
 
     first, table = timed(fit, generate(n, 0))
-    return first, timed(fit, generate(n, 1))[0], table.estimate.tolist(), table.se.tolist()
+    warm = statistics.median(timed(fit, generate(n, seed))[0] for seed in (1, 2, 3))
+    return first, warm, table.estimate.tolist(), table.se.tolist()
 
 
 def in_r(package, call, frame):

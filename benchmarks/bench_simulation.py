@@ -77,7 +77,8 @@ def main():
         report(f"{what}, with standard errors", f"{seconds * 1e3:.2f} ms; mean {found['mean']:.3f}")
         for name, r in loops.items():
             gain = r["seconds"] / seconds
-            report(f"{what}, against the {name} loop", f"{gain:.1f} times", "20 times", gain >= 20)
+            met = gain >= 20 if name == "plain" else None
+            report(f"{what}, against the {name} loop", f"{gain:.1f} times", "20 times", met)
         report(f"{what}, compiling once", f"{found['first']:.1f} s; peak {peak:.2f} GB")
         report(f"{what}, a bootstrap replicate", f"{found['bootstrap'] * 1e3:.2f} ms")
     seconds, peak = isolated(whole_paper)

@@ -12,7 +12,7 @@ import numpy as np
 from eeq.backend import HOST, Backend
 from eeq.block import Objective
 from eeq.scope import Gate
-from eeq.systems import CHUNK, System
+from eeq.systems import CHUNK, PASS, System
 
 if TYPE_CHECKING:
     from eeq.plan import Inputs, Plan, Solution
@@ -47,7 +47,8 @@ class Sweep:
             bars[node.name][row, position] = self._gate(node.name, Gate.VALUE)
         for name in sorted(bars.keys() & self.inputs.basis.keys()):
             bars[name] = bars[name] @ self.inputs.basis[name]
-        total = xp.zeros((len(terms), self.solution.point.weights.shape[0]))
+        # On the host this takes no memory, and the first system's result often replaces it.
+        total = xp.broadcast_to(xp.zeros(()), (len(terms), self.solution.point.weights.shape[0]))
         return self._through(self.plan.systems, bars, total)
 
     def spread(self, name: str) -> Any:
@@ -126,6 +127,8 @@ class Sweep:
         count, size = len(rows), point.weights.shape[0]
         # On the host, passes by equation are kept, and serve the next terms that are asked for.
         keep = not self.run.traced and system.size * size <= CHUNK
+        # Unless all its terms are asked for at once, and the extra product would be large.
+        keep = keep and (count != system.size or count * size <= PASS)
         if system not in self._rows and system.size > (2 * count if keep else count - 1):
             return system.pull(self.run, point, solved, gates, rows)
         whole = self._rows.get(system) or system.pull(
@@ -139,6 +142,9 @@ class Sweep:
 def _add(total: Any, rows: Any, values: Any) -> Any:
     if isinstance(rows, slice):
         return total + values
+    if len(rows) == len(total) and not any(total.strides):
+        return values
+    total = total if total.flags.writeable else total.copy()
     for row, value in zip(rows, values, strict=True):
         total[row] += value
     return total
