@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from eeq.compilation import Recent, compile_lowered, cores, signature
+from eeq.compilation import Recent, compile_lowered, cores, make_room, signature, stores
 from eeq.table import NeedsHost
 
 # What tracing raises where the same code would run on the host.
@@ -22,6 +22,7 @@ MOST_IN_TURN = 32
 MOST_AT_ONCE = 1024
 
 _programs = Recent(64)
+stores.append(_programs)
 
 
 def side_by_side() -> bool:
@@ -98,9 +99,10 @@ class Batched:
     def compiled(self, item: np.ndarray, *shared: Any) -> Any:
         """Raises one of `UNTRACEABLE` if `fn` cannot be compiled."""
         key = (self.key, signature((item, shared))[1], self.size, self.side_by_side)
-        return _programs.find(key) or _programs.keep(
-            key, compile_lowered(self.trace(item, *shared).lower())
-        )
+        if (found := _programs.find(key)) is not None:
+            return found
+        make_room()
+        return _programs.keep(key, compile_lowered(self.trace(item, *shared).lower()))
 
     def __call__(self, items: np.ndarray, *shared: Any) -> Any:
         program, shared = self.compiled(items[0], *shared), self._everywhere(shared)

@@ -7,10 +7,13 @@ the lowered program, which lets differently named blocks share code; and JAX's c
 import collections
 import concurrent.futures
 import functools
+import gc
 import hashlib
+import itertools
 import os
 import threading
 from collections.abc import Callable, Hashable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -54,6 +57,28 @@ class Recent(collections.OrderedDict[Hashable, Any]):
 
 _by_content = Recent()
 _by_program = Recent()
+# Every store of compiled programs.
+stores = [_by_content, _by_program]
+_lowerings = itertools.count(1)
+
+
+def _crowded() -> bool:
+    """Whether half of the memory mappings that Linux allows a process are in use."""
+    try:
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") > most / 2
+    except (OSError, ValueError):
+        return False
+
+
+def make_room() -> None:
+    """Forget compiled programs before their mappings run out, which would crash the process."""
+    if _crowded():
+        for store in stores:
+            with store.lock:
+                store.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _device() -> Any:
@@ -107,6 +132,8 @@ class Kernel:
         return leaves, entry
 
     def _lower(self, args: tuple[Any, ...]) -> tuple[Any, Any]:
+        if next(_lowerings) % 16 == 0:
+            make_room()
         leaves, structure = jax.tree.flatten(args)
         results = []
 

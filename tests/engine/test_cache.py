@@ -70,3 +70,14 @@ def test_a_compiler_option_that_jax_refuses_is_dropped(monkeypatch):
 def test_a_bread_too_large_for_memory_is_refused_at_once(block):
     with pytest.raises(eeq.ModelError, match="dense bread allows 5,000"):
         eeq.Stack(b=block).fit({"x": np.arange(60_000.0)})
+
+
+def test_programs_are_forgotten_before_memory_mappings_run_out(monkeypatch):
+    store = compilation.Recent()
+    store.keep("key", "program")
+    monkeypatch.setattr(compilation, "stores", [store])
+    monkeypatch.setattr(compilation.jax, "clear_caches", lambda: None)
+    for crowded, left in ((False, 1), (True, 0)):
+        monkeypatch.setattr(compilation, "_crowded", lambda crowded=crowded: crowded)
+        compilation.make_room()
+        assert len(store) == left
