@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
-from eeq.blocks.equations import Derived
+from eeq.blocks.closed_form import ClosedForm
 from eeq.engine.estimates import Estimates
 from eeq.inference.bootstrap import Bootstrap, bootstrap
 from eeq.inference.corrections import Corrected, Correction
@@ -89,7 +89,7 @@ class Fit(Results):
             self._estimates, self._variance.select(blocks), units, tolerance, seed
         )
 
-    def transform(self, /, **functions: Derived | Callable[..., PyTree]) -> "Fit":
+    def transform(self, /, **functions: ClosedForm | Callable[..., PyTree]) -> "Fit":
         """This fit with further terms, by the delta method. No model is solved again.
 
         Args:
@@ -176,8 +176,4 @@ class Fit(Results):
 
     def __getitem__(self, block: str) -> PyTree:
         """The fitted block, as other blocks read it: parameters, or a model to predict from."""
-        nodes = self._estimates.nodes_of(block)
-        values = [self._estimates.fitted(node) for node in nodes]
-        if nodes[0].is_member and block in self._estimates.blocks:
-            return {node.label: value for node, value in zip(nodes, values, strict=True)}
-        return values[0]
+        return self._estimates.value(block)

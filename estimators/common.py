@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike, Float
 from eeq.base.arrays import ByRow
 from eeq.base.checks import expect, require
 from eeq.base.errors import DataError, ModelError, listing, nearest
-from eeq.blocks.equations import Derived, Intermediate
+from eeq.blocks.equations import Intermediate
 from eeq.estimators.unmatched import TargetedPropensity
+from eeq.extend import Contrast as Contrast
 from eeq.graph.block import Block
 from eeq.graph.context import Context
 from eeq.models.follow_up import as_times
@@ -201,42 +202,12 @@ def contrast_names(times: Sequence[float] | None) -> Callable[[Coded], list[str]
     return names
 
 
-class Contrast(Derived):
-    """Each level of the block `of`, shaped (levels, ...), against the reference."""
-
-    of: str
-    kind: str
-
-    def __init__(self, of: str, kind: str, times: Sequence[float] | None) -> None:
-        self.of, self.kind = of, kind
-        self.fn = self.names = contrast_names(times)
-        self.scale = "log" if kind == "ratio" else None
-
-    def describe(self) -> str:
-        return f"Derived ({self.kind} of {self.of})"
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return (self.of,)
-
-    def compute(self, context: Context) -> Array:
-        values = context.read(self.of)
-        reference, others = values[:1], values[1:]
-        if self.kind == "difference":
-            return others - reference
-        expect(
-            (reference > 0) & (others > 0),
-            "A risk is 0 or negative, so its ratio, or the ratio's interval, is undefined and "
-            "shown as NaN. The risks and their differences stand.",
-        )
-        defined = (reference > 0) & (others >= 0)
-        return jnp.where(defined, others / jnp.where(reference > 0, reference, 1), jnp.nan)
-
-
 def contrasts(times: Sequence[float] | None, of: str = "risk") -> dict[str, Block]:
     """The blocks `difference` and `ratio`; for another block than `risk`, prefixed by its name."""
     prefix = "" if of == "risk" else f"{of}_"
-    return {prefix + kind: Contrast(of, kind, times) for kind in ("difference", "ratio")}
+    return {
+        prefix + kind: Contrast(of, kind, contrast_names(times)) for kind in ("difference", "ratio")
+    }
 
 
 def regime_rule(text: str) -> Factor:

@@ -17,6 +17,7 @@ from eeq.numerics.near_ties import slack, snap
 from eeq.numerics.risk_sets import RiskSets
 from eeq.numerics.running_sum import running_sum
 from eeq.runtime.kernels import SMALL
+from eeq.tables.events import event_codes as event_codes
 from eeq.tables.table import Table
 
 Strata = str | Sequence[str] | None
@@ -191,30 +192,6 @@ def puts_events_first(events_first: bool | None, cause: int | None) -> bool:
             "events_first= is for a model of censoring. Give cause=0, or leave it out."
         )
     return cause == 0 if events_first is None else events_first
-
-
-def event_codes(table: Table, event: str, *, causes: bool) -> Array:
-    xp, code = table.xp, table.numeric(event)
-    if causes:
-        table.require(
-            (code >= 0) & (code == xp.round(code)),
-            f"The event {event!r} is {{value}} in {{rows}}. Code it 0 for censored, "
-            "and 1, 2, ... for the causes.",
-            event,
-        )
-        return code
-    table.require(
-        ~(((code == 1) | (code == 2)).all() & (code == 2).any()),
-        f"The event {event!r} is coded 1 and 2. If that is R's convention, 1 for censored and 2 "
-        "for an event, subtract 1: eeq reads 0 as censored and 1 as an event.",
-    )
-    table.require(
-        (code == 0) | (code == 1),
-        f"The event {event!r} is {{value}} in {{rows}}. Code it 0 for censored and 1 for an event; "
-        "competing causes need cause=, AalenJohansen or competing_risks.",
-        event,
-    )
-    return code
 
 
 def stratum_codes(

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float
 
 from eeq.base.arrays import ByRow, namespace
 from eeq.base.checks import require
-from eeq.base.errors import DataError, ModelError, listing
-from eeq.base.pytree import Frozen, Sum, by_row
+from eeq.base.errors import ModelError
+from eeq.base.pytree import Frozen, Sum
 from eeq.blocks.equations import as_array, weighted_sum
-from eeq.graph.block import Block
+from eeq.blocks.levels import Coded
+from eeq.blocks.levels import Levels as Levels
 from eeq.graph.context import Context
 from eeq.models.base import Regression, design_for, result
 from eeq.models.glm import GLM, softplus
@@ -23,58 +24,6 @@ from eeq.solvers.root import Root
 from eeq.solvers.system import System
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.table import Level, Table
-
-# More levels than this, and the column is surely a measurement.
-MOST_LEVELS = 50
-
-
-class Coded(Frozen):
-    """A column as positions in its levels, the reference being level 0."""
-
-    index: Array = by_row()
-    name: str = eqx.field(static=True)
-    levels: tuple[Level, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(table: Table, name: str, reference: Level) -> "Coded":
-        levels = table.levels(name, reference)
-        if len(levels) > 2 and not table.traced:
-            table.require_seen(table.codes(name, levels), [name], repr(name))
-        if not 2 <= len(levels) <= MOST_LEVELS:
-            raise DataError(
-                f"Column {name!r} has {len(levels)} distinct value{'s' * (len(levels) > 1)} "
-                f"({listing(levels, 4)}), and needs from 2 to {MOST_LEVELS} levels. "
-                "Check that it is the right column, and that each group is in the data."
-            )
-        return Coded(table.codes(name, levels), name, levels)
-
-    @property
-    def indicators(self) -> Array:
-        """Shape (levels, n): 1 where a row has that level."""
-        return (self.index[None, :] == jnp.arange(len(self.levels))[:, None]).astype(float)
-
-    @property
-    def note(self) -> str:
-        return f"The reference level of {self.name} is {self.levels[0]!r}."
-
-
-class Levels(Block):
-    """A column's levels, for other blocks to read as a `Coded`. It estimates nothing."""
-
-    column: str
-    reference: Level = None
-
-    def describe(self) -> str:
-        return f"Levels({self.column!r})"
-
-    def prepare(self, table: Table) -> Coded:
-        return Coded.of(table, self.column, self.reference)
-
-    def notes(self, arrays: Coded) -> tuple[str, ...]:
-        return (arrays.note,)
-
-    def fitted(self, params: None, context: Context) -> Coded:
-        return context.arrays
 
 
 class MultinomialArrays(Frozen):

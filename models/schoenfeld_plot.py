@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from scipy import interpolate, special
 
 from eeq.base.errors import check_level
-from eeq.inference.plots import COLOURS, axes, literal
+from eeq.inference.style import COLOURS, plot_axes, plot_label
 from eeq.models.glm import Linear
 from eeq.stack import Stack
 
@@ -30,7 +30,7 @@ def plot_residuals(
     rows = spline(grid)
     curve, variance = rows @ fit.params.to_numpy(), ((rows @ fit.cov.to_numpy()) * rows).sum(axis=1)
     margin = special.ndtri((1 + level) / 2) * np.sqrt(np.maximum(variance, 0))
-    ax = axes(ax)
+    ax = plot_axes(ax)
     ax.scatter(data.place, data.y, s=9, color="0.45", alpha=0.35, linewidths=0, rasterized=True)
     label = f"smoothed, with its {level * 100:g}% interval"
     ax.fill_between(grid, curve - margin, curve + margin, color=COLOURS[0], alpha=0.25, linewidth=0)
@@ -42,6 +42,6 @@ def plot_residuals(
     times = times[(times >= events.time.min()) & (times <= events.time.max())]
     times = times if len(times) > 2 else np.unique(even)
     ax.set_xticks(np.interp(times, events.time, events.place), [f"{time:g}" for time in times])
-    ax.set(xlabel="time", ylabel=literal(f"log hazard ratio for {residuals.name}"))
+    ax.set(xlabel="time", ylabel=plot_label(f"log hazard ratio for {residuals.name}"))
     ax.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax

@@ -15,15 +15,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 from eeq.base.checks import require
 from eeq.base.errors import ModelError, check_choice, listing, nearest
 from eeq.base.pytree import Frozen, Sum, flatten
+from eeq.blocks.bases import EquationBlock, LossBlock
+from eeq.blocks.closed_form import ClosedForm, Names, as_names
 from eeq.blocks.design import Design
-from eeq.graph.block import Block, Objective, check_function
+from eeq.graph.block import Block, check_function
 from eeq.graph.context import Context
-from eeq.solvers.nonsmooth import Secant
-from eeq.solvers.root import Root
-from eeq.solvers.system import Explicit, System
 from eeq.tables.table import Table
-
-Names = str | Sequence[str] | None
 
 
 class _Written(Block):
@@ -86,7 +83,7 @@ class _Terms(Frozen):
     names: tuple[str, ...] = eqx.field(static=True)
 
 
-class Equation(_Written):
+class Equation(_Written, EquationBlock):
     """An estimating equation: its parameters solve Σ wᵢ ψᵢ = 0.
 
     Args:
@@ -115,10 +112,6 @@ class Equation(_Written):
         self.names, self.like, self.design = names_for(names, init), like, None
 
     @property
-    def system(self) -> type[System]:
-        return Root if self.smooth else Secant
-
-    @property
     def smooth(self) -> bool:
         return self.is_smooth
 
@@ -127,7 +120,7 @@ class Equation(_Written):
         return weighted_sum(as_rows(context.call(self.fn, params), count, context), context.weights)
 
 
-class Loss(_Written, Objective):
+class Loss(_Written, LossBlock):
     """A loss to minimise; its gradient is the estimating function.
 
     Args:
@@ -149,10 +142,6 @@ class Loss(_Written, Objective):
         self.fn, self.init, self.names = fn, as_start(init), names_for(names, init)
         self.like, self.design = like, None
 
-    @property
-    def system(self) -> type[System]:
-        return Root
-
     def loss(self, params: PyTree, context: Context) -> Sum:
         values = as_array(context.call(self.fn, params))
         if values.shape != context.weights.shape:
@@ -163,7 +152,7 @@ class Loss(_Written, Objective):
         return weighted_sum(values, context.weights)
 
 
-class Derived(Block):
+class Derived(ClosedForm):
     """A quantity with a closed form in other blocks, the data and the weights.
 
     Args:
@@ -174,11 +163,6 @@ class Derived(Block):
     """
 
     fn: Callable[..., PyTree]
-    names: tuple[str, ...] | Callable[..., Sequence[str]] | None
-    scale: str | None
-
-    fitted_reads: ClassVar[bool] = False
-    is_target: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -187,28 +171,18 @@ class Derived(Block):
         scale: str | None = None,
     ) -> None:
         check_function("A Derived's first argument", fn)
-        check_choice("scale", scale, (None, "log", "logit", "log1p"))
         self.fn, self.scale = fn, scale
         self.names = names if callable(names) else as_names(names)
 
     @property
-    def system(self) -> type[System]:
-        return Explicit
-
-    @property
     def functions(self) -> tuple[Callable[..., PyTree], ...]:
-        return (self.fn, self.names) if callable(self.names) else (self.fn,)
+        return (self.fn, *super().functions)
 
-    @property
-    def interval_scale(self) -> str | None:
-        return self.scale
-
-    def labels_in(self, context: Context) -> Sequence[str] | None:
-        """Names may be a function of other blocks' fixed facts, such as a treatment's levels."""
-        names = as_names(context.call(self.names)) if callable(self.names) else self.names
-        # Only a user's function gives a dictionary with names, and eeq's are costly to trace.
-        ours = str(getattr(self.fn, "__module__", "")).startswith("eeq.")
-        if names is None or ours or type(self).compute is not Derived.compute:
+    def labels_of(self, value: PyTree, context: Context) -> Sequence[str] | None:
+        names = super().labels_of(value, context)
+        # `value` has its dictionaries sorted, and names follow the order that they were written in.
+        parts = jax.tree.leaves(value, lambda part: isinstance(part, dict))
+        if names is None or not any(isinstance(part, dict) for part in parts):
             return names
         return names_for(names, context.call(self.fn))
 
@@ -230,10 +204,6 @@ class Derived(Block):
                 f"Its value {{}} has no {self.scale}. Leave out scale={self.scale!r}.",
                 flat,
             )
-
-    def residual(self, params: PyTree, context: Context) -> Sum:
-        value = flatten(self.compute(context))
-        return Sum(value - flatten(params), jnp.abs(value))
 
 
 class Intermediate(Block):
@@ -257,7 +227,10 @@ class Intermediate(Block):
 
 
 def weighted_sum(values: Array, weights: Array) -> Sum:
-    """Σ wᵢ valuesᵢ, in which a row of weight 0 counts for nothing even if it is undefined."""
+    """Σ wᵢ valuesᵢ, for a block's `residual` or `loss`. The first axis of `values` is the rows.
+
+    A row of weight 0 counts for nothing, even if its value is undefined.
+    """
     weights = weights.reshape(weights.shape + (1,) * (values.ndim - 1))
     terms = weights * jnp.where(weights != 0, values, 0)
     return Sum(terms.sum(axis=0), jnp.abs(jax.lax.stop_gradient(terms)).sum(axis=0))
@@ -278,20 +251,6 @@ def as_rows(values: ArrayLike, count: int, context: Context) -> Array:
     return psi.reshape(size, count)
 
 
-def _is_numbers(node: object) -> bool:
-    return isinstance(node, list) and all(np.ndim(x) == 0 and hasattr(x, "real") for x in node)
-
-
-def as_array(value: ArrayLike) -> Array:
-    try:
-        return jnp.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(
-            f"The function gives a {type(value).__name__}, not an array of numbers. "
-            "Return an array; jnp.column_stack joins several equations."
-        ) from None
-
-
 def as_start(init: PyTree) -> PyTree:
     """Starting values as float arrays; a list or tuple of numbers is one array."""
 
@@ -309,6 +268,20 @@ def as_start(init: PyTree) -> PyTree:
             f"init={init!r} must be finite numbers: one, an array or a pytree of them."
         )
     return start
+
+
+def _is_numbers(node: object) -> bool:
+    return isinstance(node, list) and all(np.ndim(x) == 0 and hasattr(x, "real") for x in node)
+
+
+def as_array(value: ArrayLike) -> Array:
+    try:
+        return jnp.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The function gives a {type(value).__name__}, not an array of numbers. "
+            "Return an array; jnp.column_stack joins several equations."
+        ) from None
 
 
 def names_for(names: Names, tree: PyTree) -> tuple[str, ...] | None:
@@ -336,9 +309,3 @@ def names_for(names: Names, tree: PyTree) -> tuple[str, ...] | None:
     if type(tree) is dict and sorted(given) == sorted(map(str, tree)):
         return tuple(map(str, sorted(tree)))
     return tuple(given[position] for position in order)
-
-
-def as_names(names: Names) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    return (names,) if isinstance(names, str) else tuple(map(str, names))

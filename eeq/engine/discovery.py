@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from eeq.base.checks import attributed_to, checked
 from eeq.base.errors import DataError, in_block
 from eeq.base.pytree import Frozen, Layout
-from eeq.blocks.equations import Derived
+from eeq.blocks.closed_form import ClosedForm
 from eeq.graph import proofs
 from eeq.graph.block import Objective
 from eeq.graph.evaluation import Evaluation, Point, Scope
@@ -169,9 +169,9 @@ def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table) -> Discover
         evaluation = Evaluation(scope, Point(theta, arrays, columns, weights))
         evaluation.context(node)
         with attributed_to(node.name), explained():
-            if isinstance(block, Derived):
+            if isinstance(block, ClosedForm):
                 value = evaluation.run(node, "compute")
-                layout, labels = Layout.of(value), block.labels_in(evaluation.context(node))
+                layout, labels = Layout.of(value), block.labels_of(value, evaluation.context(node))
                 return value
             if not node.size:
                 return [x for x in jax.tree.leaves(evaluation.value(node)) if hasattr(x, "shape")]

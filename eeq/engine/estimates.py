@@ -2,20 +2,22 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Protocol, runtime_checkable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeVar, runtime_checkable
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from eeq.base.arrays import Theta
-from eeq.base.checks import report
+from eeq.base.checks import checked, report
 from eeq.base.errors import ConvergenceError, ModelError, check_dense, in_block, nearest, warn
 from eeq.base.transport import Transportable
-from eeq.blocks.equations import Derived, Intermediate
+from eeq.blocks.closed_form import ClosedForm
+from eeq.blocks.equations import Intermediate
 from eeq.engine.problem import Problem
 from eeq.engine.sandwich import Gates, Solution
+from eeq.graph.context import Data, arguments
 from eeq.graph.evaluation import Evaluation, Gate, Point, Scope
 from eeq.graph.nodes import Node, ancestors
 from eeq.graph.programs import pinned, refuse_changed
@@ -23,6 +25,9 @@ from eeq.runtime.backend import HOST
 from eeq.runtime.jax_internals import eagerly
 from eeq.solvers.system import CHUNK, Explicit, Solved, System
 from eeq.tables.columns import readable
+from eeq.tables.table import Columns, Table
+
+T = TypeVar("T")
 
 # What follows a block's name, in `as_known`, to name each of its parts.
 PARTS = {
@@ -95,6 +100,37 @@ class Estimates(Transportable):
     @property
     def n(self) -> int:
         return self.sampling.count
+
+    @property
+    def table(self) -> Table:
+        return self.problem.table.rebuilt(pad=False)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " n"]:
+        return self.sampling.weights[: self.problem.table.n]
+
+    @property
+    def frequencies(self) -> Float[np.ndarray, " n"]:
+        given = self.sampling.frequencies
+        return np.ones(self.problem.table.n) if given is None else given
+
+    def read(self, block: str) -> PyTree:
+        # The fit has given its warnings already.
+        return checked(self.value, block)[0]
+
+    def value(self, block: str) -> PyTree:
+        """A block as its readers get it; a group as a dictionary."""
+        nodes = self.nodes_of(block)
+        values = [self.fitted(node) for node in nodes]
+        if nodes[0].is_member and block in self.blocks:
+            return {node.label: value for node, value in zip(nodes, values, strict=True)}
+        return values[0]
+
+    def call(self, fn: Callable[..., T]) -> T:
+        fixed = {"data": Data(Columns(self.table)), "weights": self.weights}
+        return fn(
+            **{k: fixed[k] if k in fixed else self.read(k) for k in arguments(fn, self.blocks)}
+        )
 
     @property
     def solved(self) -> dict[System, Solved]:
@@ -299,4 +335,4 @@ class Estimates(Transportable):
 def is_closed_form(node: Node) -> bool:
     """Whether a node only computes from what it reads, rather than being a model."""
     explicit = issubclass(node.block.system or object, Explicit)
-    return explicit or isinstance(node.block, Derived | Intermediate)
+    return explicit or isinstance(node.block, ClosedForm | Intermediate)

@@ -13,6 +13,7 @@ from eeq.base.arrays import Either
 from eeq.base.checks import attributed_to
 from eeq.base.errors import ModelError, NeedsHost, in_block
 from eeq.base.pytree import Layout, flatten
+from eeq.blocks.closed_form import ClosedForm
 from eeq.engine.discovery import NodeTracer, Request
 from eeq.engine.needs import prepare_within, reads_gaps
 from eeq.engine.sandwich import Gates, Solution, Sweep
@@ -109,7 +110,7 @@ class Plan:
     ) -> None:
         labels = node.block.labels(prepared)
         self._snapshot(node, tracer, earlier)
-        if node.uses or node.block.functions or node.programs:
+        if node.uses or node.block.functions or node.programs or isinstance(node.block, ClosedForm):
             found = tracer.discover(node)
             node.columns, node.jumps = tuple(found.columns), found.jumps
             self.requests |= found.requests
@@ -118,11 +119,18 @@ class Plan:
                     self.gaps.add(node.name)
             if found.layout is not None:
                 node.layout, labels = found.layout, found.labels
-                _check_not_per_row(node, tracer.table)
                 if node.program("compute"):
                     self._snapshot(node, tracer, earlier)
         method = node.block.system
+        if node.size and method is None:
+            with in_block(node.name):
+                raise ModelError(
+                    "It has starting values, but no way to solve for them. Derive its class from "
+                    "EquationBlock or LossBlock, in eeq.extend."
+                )
         if node.size and method is not None and method.reported:
+            if isinstance(node.block, ClosedForm):
+                _check_not_per_row(node, tracer.table)
             node.terms = self._terms(node, labels)
 
     def _terms(self, node: Node, labels: Any) -> tuple[str, ...]:

@@ -167,11 +167,11 @@ class Evaluation:
             Data(self.point.columns),
             weights if factor is None else gated(weights, factor),
             self.gate(node, Gate.BASELINE),
-            self._lookup,
+            self.lookup,
             lambda fn: functools.partial(found, self) if (found := node.program(fn)) else None,
         )
 
-    def _lookup(self, name: str) -> PyTree:
+    def lookup(self, name: str) -> PyTree:
         group = self.scope.groups[name]
         if group[0].is_member:
             return {node.label: self.value(node) for node in group}

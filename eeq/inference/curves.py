@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, PyTree
 
 from eeq.base.errors import Error, ModelError, check_choice, in_block
-from eeq.blocks.equations import Derived
+from eeq.blocks.closed_form import ClosedForm
 from eeq.engine.estimates import Estimates
 from eeq.graph.context import Context
 from eeq.graph.nodes import Node
@@ -53,7 +53,7 @@ class Line(NamedTuple):
     intervals: pd.DataFrame  # by time: `lower`, `upper`, and maybe `band_lower` and `band_upper`
 
 
-class Reading(Derived):
+class Reading(ClosedForm):
     """Some values of one fitted block, as terms."""
 
     source: str
@@ -64,12 +64,8 @@ class Reading(Derived):
         self, node: Node, reader: Callable[[PyTree], Float[Array, " k"]], scale: str | None
     ) -> None:
         self.source, self.member = node.group, (node.label,) if node.is_member else ()
-        self.fn = self.reader = reader
+        self.reader = reader
         self.names, self.scale = None, scale
-
-    @property
-    def functions(self) -> tuple[Callable[..., object], ...]:
-        return ()
 
     @property
     def needs(self) -> tuple[str, ...]:

@@ -18,6 +18,7 @@ from eeq.base.errors import (
     warn,
 )
 from eeq.base.pytree import flatten
+from eeq.blocks.closed_form import ClosedForm
 from eeq.blocks.equations import Derived
 from eeq.engine.estimates import Estimates, is_closed_form
 from eeq.engine.fitting import estimate
@@ -37,7 +38,7 @@ STEP_TOLERANCE = 0.5
 def transformed(fit: Estimates, functions: Mapping[str, Any]) -> Estimates:
     """The fit with further closed forms."""
     for name, fn in functions.items():
-        if isinstance(fn, Block) and not isinstance(fn, Derived):
+        if isinstance(fn, Block) and not isinstance(fn, ClosedForm):
             raise ModelError(f"{name!r} is no closed form. Use stack.add(), and fit that stack.")
     added = {name: fn if isinstance(fn, Block) else Derived(fn) for name, fn in functions.items()}
     fit.problem.check_unchanged()

@@ -1,11 +1,10 @@
-"""What all plots share, and the plots of a fit. Importing this module loads Matplotlib."""
+"""The plots of a fit. Importing this module loads Matplotlib."""
 
 import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib import cbook, ticker
@@ -16,27 +15,12 @@ from matplotlib.collections import LineCollection
 from eeq.graph.nodes import Node
 from eeq.inference.curves import Curve, Line
 from eeq.inference.reported import Term
+from eeq.inference.style import COLOURS, plot_axes, plot_label
 
-# Okabe and Ito's colours, which stay distinct for colour-blind readers.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", (0, (4, 1.5, 1, 1.5, 1, 1.5)))
 MARKERS = "os^Dv"
 # A curve with so few times shows where they are.
 MOST_MARKED = 12
-
-
-def axes(ax: Axes | None = None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
-    """The user's axes, or new ones in eeq's style."""
-    if ax is None:
-        ax = plt.subplots(figsize=size, layout="constrained")[1]
-        ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def literal(label: object) -> str:
-    """A user's label, safe from being read as mathematics or hidden from a legend."""
-    text = str(label).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
 
 
 def plot_summary(
@@ -68,7 +52,7 @@ def plot_summary(
     if logged:
         table = table.mask(table.estimate <= 0)
     if all(found) and len({part[2] for part in parts}) > 1:
-        ax, steps = axes(ax), any(each.steps for each in about)
+        ax, steps = plot_axes(ax), any(each.steps for each in about)
         table = table.set_axis([float(part[2]) for part in parts])
         groups = table.groupby(np.array([part[1] or "" for part in parts]), sort=False)
         start = None if ratio else _start(name, [rows.sort_index() for _, rows in groups], steps)
@@ -92,7 +76,7 @@ def plot_summary(
             _plain_ticks(ax.yaxis)
         reference_line: Callable[..., object] = ax.axhline
     else:
-        ax = axes(ax, (6.4, max(1.8, 1 + 0.3 * len(table))))
+        ax = plot_axes(ax, (6.4, max(1.8, 1 + 0.3 * len(table))))
         _forest(ax, table, labels, logged)
         ax.set(xlabel=caption)
         reference_line = ax.axvline
@@ -105,13 +89,13 @@ def plot_curves(
     curves: Sequence[Curve], lines: Sequence[Line], node: Node, level: float, ax: Axes | None
 ) -> Axes:
     """A block's own curves, with the numbers at risk below the axis."""
-    ax = axes(ax, (6.4, 4.2 + 0.2 * len(curves)))
+    ax = plot_axes(ax, (6.4, 4.2 + 0.2 * len(curves)))
     for index, line in enumerate(lines):
         _draw(ax, line, index, True, None)
     start, end = min(line.times[0] for line in lines), max(line.times[-1] for line in lines)
     what = f"{'survival' if curves[0].survival else 'risk'} {curves[0].about}".strip()
     caption = _caption(what, level, "band_lower" in lines[0].intervals)
-    ax.set(xlabel=literal(getattr(node.block, "time", "time")), ylabel=caption)
+    ax.set(xlabel=plot_label(getattr(node.block, "time", "time")), ylabel=caption)
     ax.set_xlim(start, end + 0.02 * (end - start) or 1)
     ax.set_ylim(0, 1.02 if curves[0].survival else None)
     if any(line.label for line in lines):
@@ -131,7 +115,7 @@ def plot_curves(
 
 def _caption(what: str, level: float, banded: bool) -> str:
     gap, shown = ("\n", "interval and simultaneous band") if banded else (" ", "interval")
-    return literal(f"{what}{gap}({level * 100:g}% {shown})")
+    return plot_label(f"{what}{gap}({level * 100:g}% {shown})")
 
 
 def _start(block: str, curves: Sequence[pd.DataFrame], steps: bool) -> float | None:
@@ -175,7 +159,7 @@ def _draw(ax: Axes, line: Line, index: int, steps: bool, marked: slice | None) -
         marker=MARKERS[index % len(MARKERS)] if marked else None,
         markevery=marked,
         markersize=4,
-        label=literal(line.label),
+        label=plot_label(line.label),
     )
 
 
@@ -194,7 +178,7 @@ def _forest(ax: Axes, table: pd.DataFrame, labels: Sequence[str], logged: bool) 
         arrow = {"arrowstyle": "->", "color": colour, "linewidth": 1.5}
         edge = ax.get_yaxis_transform()
         ax.annotate("", (1, place), (estimate, place), edge, "data", arrowprops=arrow)
-    ax.set_yticks(position, [literal(label) for label in labels])
+    ax.set_yticks(position, [plot_label(label) for label in labels])
     ax.set_ylim(0.5 - len(table), 0.5)
 
 
@@ -227,7 +211,7 @@ def _at_risk(ax: Axes, times: np.ndarray, rows: Sequence[tuple[str, np.ndarray, 
     write("at risk", left, 0, margin, ha="right", fontweight="bold")
     for line, (label, counts, colour) in enumerate(rows, len(rows) > 1):
         if label:
-            write(literal(label), left, line, margin, ha="right", color=colour)
+            write(plot_label(label), left, line, margin, ha="right", color=colour)
         for time, count in zip(times, counts, strict=True):
             write(f"{count:,.0f}", time, line, ha="center", color=colour)
 
@@ -236,7 +220,7 @@ def plot_agreement(
     values: pd.DataFrame, worst: pd.DataFrame, term: str, ax: Axes | None = None
 ) -> Axes:
     """The column `given` against `exact`, and against `explained` if there is one."""
-    ax = axes(ax, (5.2, 4.6))
+    ax = plot_axes(ax, (5.2, 4.6))
     labels = {"exact": "exact", "explained": "with the faults found"}
     for (column, label), colour in zip(labels.items(), COLOURS[1::-1], strict=True):
         if column in values:
@@ -244,8 +228,8 @@ def plot_agreement(
             points.set(alpha=0.6, linewidth=0, rasterized=True)
     for unit, row in worst.iterrows():
         place = (row.exact, row.given)
-        ax.annotate(literal(unit), place, (4, 2), textcoords="offset points", fontsize="small")
+        ax.annotate(plot_label(unit), place, (4, 2), textcoords="offset points", fontsize="small")
     ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8, zorder=0)
-    ax.set(xlabel=literal(f"influence on {term}, by eeq"), ylabel="given")
+    ax.set(xlabel=plot_label(f"influence on {term}, by eeq"), ylabel="given")
     ax.legend(frameon=False)
     return ax

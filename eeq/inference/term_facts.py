@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 
 from eeq.base.errors import collected_warnings
+from eeq.blocks.closed_form import ClosedForm
 from eeq.blocks.equations import Derived
 from eeq.engine.estimates import Estimates
 from eeq.graph.block import Block
@@ -64,7 +65,7 @@ def _has_steps(fit: Estimates, node: Node) -> bool:
 
 
 def transformed_with_names(
-    fit: Estimates, functions: Mapping[str, Derived | Callable[..., object]]
+    fit: Estimates, functions: Mapping[str, ClosedForm | Callable[..., object]]
 ) -> Estimates:
     """The fit with further closed forms, named after what they read unless they have names."""
     plain = transformed(fit, functions)
@@ -82,7 +83,7 @@ def transformed_with_names(
         if all(names) and len(set(names)) == len(names) and not clash:
             labels |= dict(zip(node.terms, names, strict=True))
             if tuple(names) != positions:
-                blocks[node.name] = Inheriting(block.fn, tuple(names), block.scale)
+                blocks[node.name] = Inheriting(block.fn, names=tuple(names), scale=block.scale)
     if not any(isinstance(block, Inheriting) for block in blocks.values()):
         return plain
     with collected_warnings():  # they were issued the first time

@@ -12,7 +12,7 @@ from scipy import special
 
 from eeq.base.errors import ModelError
 from eeq.base.replicates import OK
-from eeq.inference.plots import COLOURS, literal
+from eeq.inference.style import COLOURS, plot_label
 
 KINDS = ("box", "coverage", "zip")
 ACROSS = 4
@@ -35,7 +35,7 @@ def draw(kind: str, results: pd.DataFrame, level: float) -> Any:
             (_box if kind == "box" else _coverage)(ax, own, stacks.index(name))
         if kind == "coverage":
             ax.axvline(level, zorder=0, **_GUIDE)
-        ax.set_yticks(range(len(stacks)), [literal(name) for name in stacks])
+        ax.set_yticks(range(len(stacks)), [plot_label(name) for name in stacks])
         ax.set_ylim(len(stacks) - 0.5, -0.5)
     captions = {
         "box": "estimate (dashed: truth; dot: mean)",
@@ -62,7 +62,7 @@ def _panels(
     for ax, (names, _) in zip(grid.flat, groups, strict=False):
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelbottom=True)
-        ax.set_title(literal("\n".join(filter(None, names))), fontsize="medium")
+        ax.set_title(plot_label("\n".join(filter(None, names))), fontsize="medium")
     return figure, zip(grid.flat, (rows for _, rows in groups), strict=False)
 
 
@@ -111,7 +111,7 @@ def _zip(results: pd.DataFrame, level: float) -> Any:
         ax.set_ylim(0, 101)
     keys = [Line2D([], [], color=colour) for colour in (COLOURS[5], COLOURS[1])]
     figure.legend(keys, ["covers", "misses"], loc="outside upper right", ncols=2, frameon=False)
-    term = literal(results.term.iloc[0])
+    term = plot_label(results.term.iloc[0])
     figure.supxlabel(f"{level * 100:g}% intervals for {term}", fontsize="medium")
     figure.supylabel("centile of |z| against the truth", fontsize="medium")
     return figure

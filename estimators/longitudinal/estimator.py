@@ -184,7 +184,7 @@ def longitudinal_risk(
         return values if len(rules) > 1 else values[0]
 
     def diagnostic(part: str, names: Callable[[Targets], list[str]]) -> Block:
-        return Diagnostic(lambda curves: stop_gradient(gathered(curves, part)), names, None)
+        return Diagnostic(lambda curves: stop_gradient(gathered(curves, part)), names=names)
 
     blocks["risk"] = Derived(lambda curves: gathered(curves, "risk"), _by_time)
     if by is not None or len(rules) > 1:

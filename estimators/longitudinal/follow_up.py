@@ -155,4 +155,4 @@ class RegimeContrast(common.Contrast):
 
     def __init__(self, kind: str) -> None:
         super().__init__("risk", kind, None)
-        self.fn = self.names = lambda follow_up: follow_up.names(contrast=True)
+        self.names = lambda follow_up: follow_up.names(contrast=True)

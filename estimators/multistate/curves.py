@@ -89,7 +89,9 @@ def plot_risks(
     Returns:
         The axes.
     """
-    from eeq.inference.plots import COLOURS, literal, plt
+    import matplotlib.pyplot as plt
+
+    from eeq.inference.style import COLOURS, plot_label
 
     curves, name = risk_curves(fit, frailty_value=frailty_value), hazards_of(fit).treatment.name
     panels = curves.groupby("risk", sort=False)
@@ -103,7 +105,7 @@ def plot_risks(
         has_intervals = frailty_value is None and risk in Estimates.of(fit).blocks
         for index, (group, rows) in enumerate(groups):
             colour, label = COLOURS[index % len(COLOURS)], f"{name}={group}"
-            ax.step(rows["time"], rows["estimate"], where="post", c=colour, label=literal(label))
+            ax.step(rows["time"], rows["estimate"], where="post", c=colour, label=plot_label(label))
             if has_intervals:
                 table = fit.summary(risk, level=level)
                 table = table[table.index.str.startswith(f"{risk}[{label}, t=")]

@@ -158,7 +158,7 @@ def illness_death(
     blocks["beta"] = Derived(beta, names=lambda treatment: beta_labels(TRANSITIONS, treatment))
     if frailty:
         blocks["frailty_variance"] = FrailtyVariance()
-    blocks |= {"jumps": Stored(jumps, len(TRANSITIONS)), "hazards": Intermediate(hazards)}
+    blocks |= {"jumps": Stored(jumps), "hazards": Intermediate(hazards)}
     if times is not None:
         blocks |= _risks(common.horizons(times), target.landmark)
     return Stack(**blocks)

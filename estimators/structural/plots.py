@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from eeq.inference.plots import COLOURS, axes, literal
+from eeq.inference.style import COLOURS, plot_axes, plot_label
 
 
 def curve(table: pd.DataFrame, estimate: float, pieces: np.ndarray, level: float, ax: Any) -> Any:
-    ax, table = axes(ax), table.sort_values("psi")
+    ax, table = plot_axes(ax), table.sort_values("psi")
     critical, span = special.ndtri((1 + level) / 2), (table.psi.min(), table.psi.max())
     ax.plot(table.psi, table.z, color=COLOURS[0])
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
@@ -26,11 +26,13 @@ def curve(table: pd.DataFrame, estimate: float, pieces: np.ndarray, level: float
 
 
 def region(table: pd.DataFrame, estimate: np.ndarray, level: float, ax: Any) -> Any:
-    ax, (x, y) = axes(ax, (5.2, 4.6)), table.columns[:2]
+    ax, (x, y) = plot_axes(ax, (5.2, 4.6)), table.columns[:2]
     chi2 = table.pivot(index=y, columns=x, values="chi2").fillna(0)
     critical = special.chdtri(2, 1 - level)
     ax.contourf(chi2.columns, chi2.index, chi2, [-1, critical], colors=[COLOURS[0]], alpha=0.12)
     ax.contour(chi2.columns, chi2.index, chi2, [critical], colors=[COLOURS[0]])
     ax.plot(*estimate, "o", color=COLOURS[1])
-    ax.set(xlabel=literal(x), ylabel=literal(y), title=f"Estimate and {level * 100:g}% region")
+    ax.set(
+        xlabel=plot_label(x), ylabel=plot_label(y), title=f"Estimate and {level * 100:g}% region"
+    )
     return ax

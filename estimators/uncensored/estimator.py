@@ -153,7 +153,7 @@ def mean_outcome(
         **common.working_model("outcome", outcome, method, method != "ipw", outcome_model),
         **(common.standardizing(population) if weighted else {}),
         mean=Derived(Equations(method, population).mean, names=common.level_names(None)),
-        **{kind: common.Contrast("mean", kind, None) for kind in contrasts},
+        **{kind: common.Contrast("mean", kind, common.contrast_names(None)) for kind in contrasts},
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from eeq.base.errors import ModelError
 from eeq.estimators.weighting.covariates import THRESHOLD
 from eeq.estimators.weighting.sources import RowValues, WeightSource
+from eeq.extend import COLOURS, plot_axes, plot_label
 from eeq.fit import Fit
 from eeq.inference.summary import Summary
 
@@ -105,16 +106,14 @@ def plot_balance(
     Returns:
         The axes.
     """
-    from eeq.inference import plots
-
     table = balance(fit, covariates, treatment=treatment, weights=weights, reference=reference)
     table = table[["smd_before", "smd_after"]].abs().sort_values("smd_before")
-    ax, position = plots.axes(ax, (6.4, max(2.4, 1.2 + 0.28 * len(table)))), np.arange(len(table))
+    ax, position = plot_axes(ax, (6.4, max(2.4, 1.2 + 0.28 * len(table)))), np.arange(len(table))
     ax.axvline(THRESHOLD, color="0.6", linewidth=0.8, linestyle="--")
     ax.hlines(position, table.smd_before, table.smd_after, color="0.8", linewidth=1)
-    ax.plot(table.smd_before, position, "o", color=plots.COLOURS[1], mfc="white", label="before")
-    ax.plot(table.smd_after, position, "o", color=plots.COLOURS[0], label="after", clip_on=False)
-    ax.set_yticks(position, [plots.literal(name) for name in table.index])
+    ax.plot(table.smd_before, position, "o", color=COLOURS[1], mfc="white", label="before")
+    ax.plot(table.smd_after, position, "o", color=COLOURS[0], label="after", clip_on=False)
+    ax.set_yticks(position, [plot_label(name) for name in table.index])
     ax.set(xlabel="absolute standardized mean difference", ylim=(-0.6, len(table) - 0.4))
     ax.set_xlim(left=0)
     ax.legend(frameon=False, loc="lower right")
@@ -146,8 +145,6 @@ def plot_propensity(
     Returns:
         The axes.
     """
-    from eeq.inference import plots
-
     source = WeightSource.of(fit)
     found = source.sample(treatment, reference)
     levels = found.treatment.levels
@@ -156,14 +153,14 @@ def plot_propensity(
     shown = 1 if of is None else levels.index(of)
     chance = source.scores(found, levels[shown], scores)
     mass = found.sampling * (1 if weights is None else source.weight(found, weights))
-    edges, ax = np.histogram_bin_edges(chance[found.sampling > 0], bins), plots.axes(ax)
+    edges, ax = np.histogram_bin_edges(chance[found.sampling > 0], bins), plot_axes(ax)
     for a, label in enumerate(found.labels):
         own = mass * (found.level == a)
         heights = np.histogram(chance, edges, weights=own / own.sum())[0]
-        colour = plots.COLOURS[a % len(plots.COLOURS)]
+        colour = COLOURS[a % len(COLOURS)]
         ax.stairs(heights, edges, color=colour, fill=True, alpha=0.25)
-        ax.stairs(heights, edges, color=colour, linewidth=1.2, label=plots.literal(label))
-    ax.set_xlabel(plots.literal(f"probability of {found.labels[shown]}"))
+        ax.stairs(heights, edges, color=colour, linewidth=1.2, label=plot_label(label))
+    ax.set_xlabel(plot_label(f"probability of {found.labels[shown]}"))
     ax.set_ylabel("share of group" if weights is None else "weighted share of group")
     ax.legend(frameon=False)
     return ax

@@ -240,7 +240,7 @@ def test_groups_implicit_and_stored_blocks_are_diagnosed(data):
     stack = eeq.Stack(
         m=Group(members),
         level=eeq.Implicit(level, 0.0),
-        effect=Stored(lambda m, level: level * (m[1].predict() + m[0].predict())[None], 1),
+        effect=Stored(lambda m, level: level * (m[1].predict() + m[0].predict())[None]),
         mean=eeq.Equation(lambda mean, effect: effect[0] - mean),
     )
     fit = stack.fit(data)

@@ -1,0 +1,56 @@
+"""What the author of a new block or estimator needs. eeq's own estimators use nothing else."""
+
+from eeq.base.arrays import ByRow, Codes, Either, Mask, Scalar
+from eeq.base.checks import expect, require
+from eeq.base.errors import check_choice, listing, nearest, warn
+from eeq.base.pytree import Frozen, Sum, by_row
+from eeq.blocks.bases import EquationBlock, LossBlock
+from eeq.blocks.closed_form import ClosedForm, Contrast
+from eeq.blocks.equations import weighted_sum
+from eeq.blocks.levels import Coded, Levels, by_level
+from eeq.graph.block import Block, Group
+from eeq.graph.context import Context
+from eeq.inference.style import COLOURS, plot_axes, plot_label
+from eeq.inference.summary import Summary
+from eeq.inference.view import FitView, resampled, view
+from eeq.tables.events import event_codes
+from eeq.tables.formula import parse as parse_formula
+from eeq.tables.table import Table
+
+__all__ = [
+    "COLOURS",
+    "Block",
+    "ByRow",
+    "ClosedForm",
+    "Coded",
+    "Codes",
+    "Context",
+    "Contrast",
+    "Either",
+    "EquationBlock",
+    "FitView",
+    "Frozen",
+    "Group",
+    "Levels",
+    "LossBlock",
+    "Mask",
+    "Scalar",
+    "Sum",
+    "Summary",
+    "Table",
+    "by_level",
+    "by_row",
+    "check_choice",
+    "event_codes",
+    "expect",
+    "listing",
+    "nearest",
+    "parse_formula",
+    "plot_axes",
+    "plot_label",
+    "require",
+    "resampled",
+    "view",
+    "warn",
+    "weighted_sum",
+]
