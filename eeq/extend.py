@@ -2,7 +2,7 @@
 
 from eeq.base.arrays import ByRow, Codes, Either, Mask, Scalar
 from eeq.base.checks import expect, require
-from eeq.base.errors import check_choice, listing, nearest, warn
+from eeq.base.errors import check_choice, check_level, listing, nearest, warn
 from eeq.base.pytree import Frozen, Sum, by_row
 from eeq.blocks.bases import EquationBlock, LossBlock
 from eeq.blocks.closed_form import ClosedForm, Contrast
@@ -14,6 +14,7 @@ from eeq.inference.style import COLOURS, plot_axes, plot_label
 from eeq.inference.summary import Summary
 from eeq.inference.view import FitView, resampled, view
 from eeq.tables.events import event_codes
+from eeq.tables.formula import Factor, Formula
 from eeq.tables.formula import parse as parse_formula
 from eeq.tables.table import Table
 
@@ -28,7 +29,9 @@ __all__ = [
     "Contrast",
     "Either",
     "EquationBlock",
+    "Factor",
     "FitView",
+    "Formula",
     "Frozen",
     "Group",
     "Levels",
@@ -41,6 +44,7 @@ __all__ = [
     "by_level",
     "by_row",
     "check_choice",
+    "check_level",
     "event_codes",
     "expect",
     "listing",

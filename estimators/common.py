@@ -11,19 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from eeq.base.arrays import ByRow
-from eeq.base.checks import expect, require
-from eeq.base.errors import DataError, ModelError, listing, nearest
-from eeq.blocks.equations import Intermediate
-from eeq.estimators.unmatched import TargetedPropensity
+from eeq import DataError, Intermediate, ModelError, Stack
+from eeq.extend import (
+    Block,
+    ByRow,
+    Coded,
+    Context,
+    expect,
+    listing,
+    nearest,
+    parse_formula,
+    require,
+)
 from eeq.extend import Contrast as Contrast
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.follow_up import as_times
-from eeq.models.multinomial import Coded, Propensity
+from eeq.models import Propensity
 from eeq.models.predictor import lagged_formula
-from eeq.stack import Stack
-from eeq.tables.formula import Factor, parse
+from eeq.tables.formula import Factor
 
 # The position of the target population's level; None is everyone.
 TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
@@ -90,7 +93,7 @@ def working_model(
 
 def with_response(column: str, covariates: str) -> str:
     """The formula `column ~ covariates`."""
-    text = parse(covariates, response=False).text
+    text = parse_formula(covariates, response=False).text
     return f"{column if str(column).isidentifier() else f'`{column}`'} ~ {text}"
 
 
@@ -118,9 +121,8 @@ def propensity_model(
     if isinstance(propensity, Specification):
         return propensity.propensity_block(treatment, reference)
     formula = with_response(treatment, propensity)
-    if population is None:
-        return Propensity(formula, reference=reference)
-    return TargetedPropensity(formula, reference=reference, population=population)
+    target = next(name for name, level in TARGETS.items() if level == population)
+    return Propensity(formula, reference=reference, target=target)
 
 
 def target_weights(population: int | None, treatment: Coded, weights: ByRow) -> ByRow:
@@ -139,7 +141,13 @@ def horizons(times: ArrayLike | Sequence[float] | None) -> tuple[float, ...]:
     """The times at which risks are wanted, in the order given."""
     if times is None:
         raise ModelError("Give times=, the times at which to estimate the risk, such as [1, 5].")
-    values = tuple(np.atleast_1d(np.asarray(as_times(times))).tolist())
+    try:
+        array = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        array = np.zeros(0)
+    if array.ndim > 1 or not array.size or not np.isfinite(array).all():
+        raise ModelError(f"times={times!r} must be a finite number, or a list of them.")
+    values = tuple(array.tolist())
     if min(values) < 0 or len(set(values)) < len(values):
         raise ModelError(f"times={times!r} must be distinct and not negative.")
     return values

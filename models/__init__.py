@@ -12,8 +12,11 @@ from eeq.models.location import Mean, Quantile, QuantileRegression
 from eeq.models.multinomial import Multinomial
 from eeq.models.network import Network
 from eeq.models.pooled_logistic import PooledLogistic
+from eeq.models.propensity import Propensity
 from eeq.models.proportionality import proportional_hazards
 from eeq.models.robust import Huber, Ridge
+from eeq.models.three_states.model import illness_death_model
+from eeq.models.unmatched import for_own_rows
 from eeq.models.weibull import Weibull
 
 __all__ = [
@@ -32,10 +35,13 @@ __all__ = [
     "Multinomial",
     "Network",
     "PooledLogistic",
+    "Propensity",
     "Quantile",
     "QuantileRegression",
     "Ridge",
     "TwoStageLeastSquares",
     "Weibull",
+    "for_own_rows",
+    "illness_death_model",
     "proportional_hazards",
 ]

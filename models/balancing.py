@@ -2,15 +2,15 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from eeq.base.errors import DataError, check_choice, listing
+from eeq.base.errors import DataError, listing
 from eeq.base.pytree import Sum
 from eeq.blocks.equations import weighted_sum
 from eeq.graph.context import Context
-from eeq.models.multinomial import MultinomialArrays, Propensity
+from eeq.models.multinomial import MultinomialArrays
+from eeq.models.propensity import Propensity
 from eeq.models.shared import as_propensity
 from eeq.tables.table import Table
 
@@ -28,15 +28,15 @@ class CBPS(Propensity):
         weight: A function that gives further weights.
     """
 
-    target: str = eqx.field(default="all", kw_only=True)
-
     divergence: ClassVar[str | None] = (
         "No weights can balance the groups, as they do not overlap on that covariate. Remove or "
         "coarsen it, or restrict the population."
     )
 
-    def __check_init__(self) -> None:
-        check_choice("target", self.target, ("all", "exposed", "unexposed"))
+    @property
+    def population(self) -> None:
+        """No rows are set apart: its weights must balance them all."""
+        return None
 
     def propensity_block(self, treatment: str, reference: Any) -> "CBPS":
         return as_propensity(self, treatment, reference)

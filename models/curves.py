@@ -6,13 +6,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eeq.base.arrays import ByRow, Mask, Scalar
+from eeq.base.arrays import ByRow, Mask
 from eeq.base.checks import require
 from eeq.base.errors import ModelError
 from eeq.base.pytree import Frozen, by_row
 from eeq.graph.context import Context
 from eeq.models.base import Model, result
-from eeq.models.follow_up import FollowUp, as_horizons, as_times, event_codes, puts_events_first
+from eeq.models.follow_up import FollowUp, as_horizons, as_times, puts_events_first
 from eeq.models.ties import ByItem, positive
 from eeq.models.whole_curves import OwnCurves
 from eeq.tables.table import Table
@@ -176,31 +176,6 @@ class AalenJohansen(OwnCurves, _Nonparametric):
     def fitted(self, params: None, context: Context) -> FittedAalenJohansen:
         event = context.arrays.code > 0
         return FittedAalenJohansen(context.arrays, self.row_weights(context), event)
-
-
-class Proportion(Model):
-    """The share of rows with a binary event, read like a curve that has one time."""
-
-    event: str
-
-    def describe(self) -> str:
-        return f"Proportion({self.event!r})"
-
-    def prepare(self, table: Table) -> Array:
-        events = event_codes(table, self.event, causes=False)
-        _require_events(table, self.event, events)
-        return events
-
-    def fitted(self, params: None, context: Context) -> "FittedProportion":
-        weights = self.row_weights(context)
-        return FittedProportion(weights @ context.arrays / weights.sum())
-
-
-class FittedProportion(Frozen):
-    value: Scalar
-
-    def risk(self, times: None = None) -> Array:
-        return self.value[None]
 
 
 def _require_events(table: Table, event: str, events: Array) -> None:

@@ -171,33 +171,3 @@ class Multinomial(WithResponse, Regression):
     def fitted(self, params: Array, context: Context) -> FittedMultinomial:
         design = self.with_offset(context.arrays.design, context)
         return FittedMultinomial(design, context.arrays.response, params)
-
-
-class FittedPropensity(FittedMultinomial):
-    def predict(self, data: object = None, /, **settings: Level) -> Array:
-        """With two levels, the probability of the treated one; else shape (n, levels)."""
-        if len(self.levels) > 2:
-            return super().predict(data, **settings)
-        return result(self.probabilities(data, **settings)[1])
-
-
-class Propensity(Multinomial):
-    """A model for a treatment: logistic for two levels, multinomial for more."""
-
-    divergence: ClassVar[str | None] = (
-        "The data are separated: for some covariate values everyone has the same treatment, so "
-        "positivity fails. Remove or coarsen that covariate, or restrict the population."
-    )
-
-    def __check_init__(self) -> None:
-        if self.is_computed:
-            raise ModelError(
-                f"{type(self).__name__} takes no response= or offset=. Name the treatment, and "
-                "any offset(...), in the formula."
-            )
-
-    def labels(self, arrays: MultinomialArrays) -> tuple[str, ...]:
-        return arrays.design.names if len(arrays.response.levels) == 2 else super().labels(arrays)
-
-    def fitted(self, params: Array, context: Context) -> FittedPropensity:
-        return FittedPropensity(context.arrays.design, context.arrays.response, params)

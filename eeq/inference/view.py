@@ -1,7 +1,7 @@
 """A finished fit, as the author of a block or an estimator sees it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol, TypeVar
+from typing import NoReturn, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -12,10 +12,10 @@ from eeq.base.errors import ModelError, check_count
 from eeq.base.replicates import OK
 from eeq.engine.estimates import Estimates, HasEstimates
 from eeq.graph.block import Block
-from eeq.graph.context import RESERVED, arguments
+from eeq.graph.context import RESERVED, Data, arguments
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.inference import bootstrap
-from eeq.tables.table import Table
+from eeq.tables.table import Columns, Table
 
 T = TypeVar("T")
 
@@ -55,9 +55,31 @@ class FitView(Protocol):
         """Their standard errors."""
 
 
-def view(fit: HasEstimates) -> FitView:
-    """The data and the blocks behind a `Fit`, for a function that reports on one."""
-    return Estimates.of(fit)
+class _DataAlone:
+    """Data, seen as a fit with no blocks."""
+
+    def __init__(self, data: object) -> None:
+        self.blocks: dict[str, Block] = {}
+        self.table = Table.of(data)
+        self.weights = self.frequencies = np.ones(self.table.n)
+
+    def call(self, fn: Callable[..., T]) -> T:
+        known = {"data": Data(Columns(self.table)), "weights": self.weights}
+        return fn(**{name: known[name] for name in arguments(fn, ())})
+
+    def read(self, block: object) -> NoReturn:
+        raise ModelError(f"Data alone has no blocks or terms, so no {block!r}. Give a fit.")
+
+    select = values = errors = read
+
+
+def view(fit: object) -> FitView:
+    """The data and the blocks behind a `Fit`, for a function that reports on one.
+
+    Data, in any form that `Stack.fit` takes, is seen as a fit with no blocks.
+    """
+    is_data = not any(hasattr(type(fit), name) for name in ("summary", "fit"))
+    return _DataAlone(fit) if is_data else Estimates.of(fit)  # type: ignore[arg-type, return-value]
 
 
 def resampled(

@@ -2,25 +2,24 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 
-from eeq.base.arrays import Either
-from eeq.base.checks import Check, checked, report
-from eeq.base.errors import ModelError
-from eeq.engine.estimates import Estimates
+from eeq import Fit, ModelError
 from eeq.estimators.multistate.estimator import as_number
-from eeq.estimators.multistate.histories import TRANSITIONS
-from eeq.estimators.multistate.risks import Hazards, Risks, Times
-from eeq.fit import Fit
+from eeq.estimators.multistate.methods import RiskTarget, ThreeHazards
+from eeq.extend import (
+    COLOURS,
+    plot_label,
+    view,
+)
 
 
-def hazards_of(fit: Fit) -> Hazards:
-    known = isinstance(fit, Fit) and "hazards" in Estimates.of(fit).blocks
-    if not (known and isinstance(hazards := fit["hazards"], Hazards)):
+def hazards_of(fit: Fit) -> tuple[ThreeHazards, RiskTarget]:
+    target = view(fit).blocks.get("risk_target") if isinstance(fit, Fit) else None
+    if not isinstance(target, RiskTarget):
         raise ModelError("Give a fit of illness_death, as in illness_death(...).fit(data).")
-    return hazards
+    return fit["hazards"], target
 
 
 def baseline_hazards(fit: Fit) -> pd.DataFrame:
@@ -32,14 +31,7 @@ def baseline_hazards(fit: Fit) -> pd.DataFrame:
     Returns:
         A row for each transition and event time: `transition`, `time`, `jump` and `cumulative`.
     """
-    hazards = hazards_of(fit)
-    healthy, alive = hazards.observed.healthy, hazards.observed.alive
-    parts = []
-    for name, jumps, at in zip(TRANSITIONS, hazards.jumps, (healthy, healthy, alive), strict=True):
-        steps = pd.DataFrame({"transition": name, "time": at.time, "jump": jumps}).query("jump > 0")
-        steps = steps.groupby(["transition", "time"], as_index=False).sum()
-        parts.append(steps.assign(cumulative=steps["jump"].cumsum()))
-    return pd.concat(parts, ignore_index=True)
+    return hazards_of(fit)[0].steps()
 
 
 def risk_curves(fit: Fit, *, frailty_value: float | None = None) -> pd.DataFrame:
@@ -52,27 +44,19 @@ def risk_curves(fit: Fit, *, frailty_value: float | None = None) -> pd.DataFrame
     Returns:
         A row for each risk, level and time: `risk`, `level`, `time` and `estimate`.
     """
-    hazards, b = hazards_of(fit), as_number("frailty_value", frailty_value)
+    (hazards, target), b = hazards_of(fit), as_number("frailty_value", frailty_value)
     if b is not None and hazards.variance is None:
         raise ModelError("frailty_value= needs a fit with frailty=True.")
-    steps, landmark = baseline_hazards(fit), hazards.target.landmark
-    parts = []
-    for k, start in enumerate([0.0, 0.0] if landmark is None else [0.0, 0.0, landmark]):
-        times = steps["time"][(steps["transition"] == TRANSITIONS[k]) & (steps["time"] > start)]
+    steps, parts = hazards.steps(), []
+    for name in target.transitions:
+        start = target.landmark if name == "death_after_illness" else 0.0
+        times = steps["time"][(steps["transition"] == name) & (steps["time"] > start)]
         times = np.append(start, times)
-        risks, checks = _risk(hazards, k, times, None if b is None else np.asarray(b))
-        report(checks)
-        for level, values in zip(hazards.treatment.levels, np.asarray(risks), strict=True):
-            columns = {"risk": TRANSITIONS[k], "level": level, "time": times, "estimate": values}
+        risks = target.risk(hazards, name, times, b)
+        for level, values in zip(hazards.group.levels, risks, strict=True):
+            columns = {"risk": name, "level": level, "time": times, "estimate": values}
             parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
-
-
-@eqx.filter_jit
-def _risk(
-    hazards: Hazards, transition: int, times: Times, b: Either | None
-) -> tuple[Risks, list[Check]]:
-    return checked(hazards.risk, transition, times, b)
 
 
 def plot_risks(
@@ -91,9 +75,7 @@ def plot_risks(
     """
     import matplotlib.pyplot as plt
 
-    from eeq.inference.style import COLOURS, plot_label
-
-    curves, name = risk_curves(fit, frailty_value=frailty_value), hazards_of(fit).treatment.name
+    curves, name = risk_curves(fit, frailty_value=frailty_value), hazards_of(fit)[0].group.name
     panels = curves.groupby("risk", sort=False)
     if axes is None:
         size = (3.4 * len(panels), 3.4)
@@ -102,7 +84,7 @@ def plot_risks(
         raise ModelError(f"axes= must be {len(panels)} Matplotlib axes, one for each risk.")
     for ax, (risk, panel) in zip(np.ravel(axes), panels, strict=True):
         groups = panel.groupby("level", sort=False)
-        has_intervals = frailty_value is None and risk in Estimates.of(fit).blocks
+        has_intervals = frailty_value is None and risk in view(fit).blocks
         for index, (group, rows) in enumerate(groups):
             colour, label = COLOURS[index % len(COLOURS)], f"{name}={group}"
             ax.step(rows["time"], rows["estimate"], where="post", c=colour, label=plot_label(label))

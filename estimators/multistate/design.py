@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from eeq.base.errors import ModelError
+from eeq import ModelError
 
 BETA = (1.0, 1.0, 0.5)
 ALPHA = (0.5, 0.1, -0.1, -0.2)

@@ -1,37 +1,19 @@
-"""Marginal structural illness-death models (Zhang and Xu 2022).
-
-Under treatment a, a subject falls ill, dies without illness, and dies after it, at the hazards
-
-    λ₁(t) exp(β₁a + b)      λ₂(t) exp(β₂a + b)      λ₃(t) exp(β₃a + b)
-
-In the usual Markov model b = 0, and these are three Cox models. In the general one the frailty b
-is N(0, σ²). Either is fitted with inverse probability of treatment weights.
-"""
+"""`illness_death`: its options, checked, and the stack that `methods` describes."""
 
 import math
 import numbers
 from collections.abc import Hashable, Sequence
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
-
-from eeq.base.arrays import ByRow, Scalar
-from eeq.base.checks import expect
-from eeq.base.errors import ModelError, check_choice
-from eeq.blocks.equations import Derived, Intermediate
-from eeq.blocks.stored import Stored
+from eeq import ModelError, Stack
 from eeq.estimators import common
-from eeq.estimators.multistate.histories import TRANSITIONS, IllnessHistories, Observed
-from eeq.estimators.multistate.risks import Hazards, RiskTarget
-from eeq.estimators.multistate.variance import FrailtyVariance
+from eeq.estimators.multistate.methods import RiskTarget, risks
 from eeq.estimators.weighting import treatment_weights
-from eeq.graph.block import Block, Group
-from eeq.models import Cox
-from eeq.models.cox import FittedCox
-from eeq.models.frailty import NODES, Frailty, Transition, beta_labels
-from eeq.models.multinomial import Coded
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.extend import (
+    check_choice,
+)
+from eeq.models import illness_death_model
+
+NODES = 32  # as in `illness_death_model`
 
 
 @common.estimator
@@ -83,9 +65,7 @@ def illness_death(
         `death_after_illness`, each with contrasts such as `illness_difference` and `illness_ratio`.
     """
     check_choice("frailty", frailty, (True, False))
-    check_choice("ties", ties, ("efron", "breslow"))
     check_choice("landmark_population", landmark_population, ("ill", "all"))
-    check_choice("penalized", penalized, (True, False))
     chosen = frailty_value, landmark_population, nodes, penalized
     if not frailty and chosen != (None, "ill", NODES, False):
         raise ModelError(
@@ -96,112 +76,24 @@ def illness_death(
         as_number("frailty_value", frailty_value),
         landmark_population,
     )
-    histories = IllnessHistories(treatment, reference, time1, event1, time2, event2, ties, frailty)
-
-    def weight(treatment_weight: ByRow) -> ByRow:
-        return treatment_weight
-
-    def cox(each: Transition, covariates: str) -> Cox:
-        where = None if each.eligible is None else lambda data: data[each.eligible]
-        return Cox(
-            covariates,
-            time=each.time,
-            event=each.event,
-            entry=each.entry,
-            ties=ties,
-            where=where,
-            weight=weight,
-        )
-
-    def cox_models(table: Table) -> dict[str, Block]:
-        treated = table.levels(treatment, reference)[1:]
-        covariates = " + ".join(f"`{histories.indicator(level)}`" for level in treated)
-        return {each.name: cox(each, covariates) for each in histories.transitions}
-
-    def beta(transitions: PyTree) -> Float[Array, "3 others"]:
-        return (
-            transitions.beta if frailty else jnp.stack([transitions[k].coef for k in TRANSITIONS])
-        )
-
-    def jumps(transitions: PyTree) -> Float[Array, "3 n"]:
-        if frailty:
-            return transitions.baseline()[0]
-        return jnp.stack([_jumps(transitions[k]) for k in TRANSITIONS])
-
-    def hazards(
-        histories: Observed,
-        treatment: Coded,
-        weights: ByRow,
-        jumps: Float[Array, "3 n"],
-        beta: Float[Array, "3 others"],
-        frailty_variance: Scalar | None = None,
-    ) -> Hazards:
-        return Hazards(histories, treatment, weights, jumps, beta, frailty_variance, ties, target)
-
-    blocks = treatment_weights(
+    weighting = treatment_weights(
         treatment=treatment, propensity=propensity, stabilized=stabilized, reference=reference
     )
-    blocks["histories"] = histories
-    blocks["transitions"] = (
-        Frailty(
-            treatment,
-            histories.transitions,
-            weight=weight,
-            reference=reference,
-            ties=ties,
-            nodes=nodes,
-            penalized=penalized,
-        )
-        if frailty
-        else Group(cox_models, "Cox for each transition", ("treatment_weight",))
+    model = illness_death_model(
+        treatment,
+        time1=time1,
+        event1=event1,
+        time2=time2,
+        event2=event2,
+        weight=lambda treatment_weight: treatment_weight,
+        frailty=frailty,
+        ties=ties,
+        reference=reference,
+        nodes=nodes,
+        penalized=penalized,
     )
-    blocks["beta"] = Derived(beta, names=lambda treatment: beta_labels(TRANSITIONS, treatment))
-    if frailty:
-        blocks["frailty_variance"] = FrailtyVariance()
-    blocks |= {"jumps": Stored(jumps), "hazards": Intermediate(hazards)}
-    if times is not None:
-        blocks |= _risks(common.horizons(times), target.landmark)
-    return Stack(**blocks)
-
-
-def _jumps(cox: FittedCox) -> ByRow:
-    """A Cox model's baseline at covariates of 0, as a jump for each row."""
-    return cox.sets.rows(cox.increments()) * (cox.relative_hazard()[0] / cox.predict()[0])
-
-
-def _risks(times: tuple[float, ...], landmark: float | None) -> dict[str, Block]:
-    def baseline(hazards: Hazards) -> Array:
-        return jnp.stack([hazards.baseline(k, times) for k in range(3)])
-
-    def risk(transition: int, at: tuple[float, ...]) -> dict[str, Block]:
-        def value(hazards: Hazards) -> Array:
-            hazards.require_followed(at, transition)
-            risks = hazards.risk(transition, at)
-            expect(
-                risks <= 1,
-                "A risk is {}, above 1: a hazard's single jumps are too large for its sum to be a "
-                "probability. Choose an earlier time, or a lower frailty_value=.",
-                risks,
-            )
-            return risks
-
-        name = TRANSITIONS[transition]
-        return {name: Derived(value, common.level_names(at))} | common.contrasts(at, of=name)
-
-    names = [f"{name}, t={time:.12g}" for name in TRANSITIONS for time in times]
-    blocks = {"baseline_hazard": Derived(baseline, names), **risk(0, times), **risk(1, times)}
-    if landmark is not None:
-        blocks |= risk(2, after(landmark, times))
-    return blocks
-
-
-def after(landmark: float, times: Sequence[float]) -> tuple[float, ...]:
-    if max(times) <= landmark:
-        raise ModelError(
-            f"No time is after landmark={landmark:g}, where the risk of death after illness "
-            "starts. Give a later time, or an earlier landmark."
-        )
-    return tuple(time for time in times if time > landmark)
+    stack = Stack(**weighting, **model, risk_target=target)
+    return stack if times is None else stack.add(**risks(common.horizons(times), target))
 
 
 def as_number(option: str, value: object) -> float | None:

@@ -1,16 +1,21 @@
 """Bias and coverage of both illness-death models, in the design of the semicmprskcoxmsm manual."""
 
 import math
+import warnings
 
 import pandas as pd
 
-from eeq.base.errors import collected_warnings
+from eeq import (
+    EstimationWarning,
+    Stack,
+    simulate,
+)
 from eeq.estimators.multistate.design import BETA, generate, true_risks
 from eeq.estimators.multistate.estimator import illness_death
-from eeq.estimators.multistate.histories import TRANSITIONS
-from eeq.inference import summary
-from eeq.simulation import simulate
-from eeq.stack import Stack
+from eeq.estimators.multistate.methods import TRANSITIONS
+from eeq.extend import (
+    Summary,
+)
 
 SIZE, TIME, LANDMARK = 500, 0.4, 0.1
 # Each model's name, and the frailty variance of the data that it is fitted to.
@@ -52,7 +57,7 @@ def reproduce(*, replicates: int = 500, seed: int = 0, n: int = SIZE) -> pd.Data
     parts, notes = {}, []
     for model, variance in MODELS.items():
         # The table's notes count the replicates' warnings.
-        with collected_warnings():
+        with warnings.catch_warnings(action="ignore", category=EstimationWarning):
             study = simulate(
                 generate,
                 {model: estimator(variance > 0, model == "penalized")},
@@ -69,7 +74,7 @@ def reproduce(*, replicates: int = 500, seed: int = 0, n: int = SIZE) -> pd.Data
             zeros = len(study.results.query("term == 'frailty_variance' and estimate == 0"))
             notes.append(f"The general model's frailty variance was 0 in {zeros:,} data sets.")
     columns = ["truth", "bias", "bias_mcse", "empirical_se", "model_se", "coverage", "failures"]
-    table = summary.Summary(pd.concat(parts, names=["model"])[columns].round(4))
+    table = Summary(pd.concat(parts, names=["model"])[columns].round(4))
     table.attrs["notes"] = (
         f"{replicates:,} data sets of {n:,} from each model. Risks are at time {TIME}, with the "
         f"landmark {LANDMARK}. Coverage is of 95% intervals, with a Monte Carlo error near "

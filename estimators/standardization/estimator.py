@@ -1,76 +1,13 @@
-"""The risk under each treatment, standardized to the exposed, the unexposed or everyone.
+"""`standardized_risk`: its options, checked, and the stack for the equations in `methods`."""
 
-With R_a(X) the outcome model's risk in level a, π_a(X) the propensity, and π*(X) the chance of
-being in the target population:
+from collections.abc import Callable, Hashable, Sequence
 
-    regression   the mean of R_a(X) over the target
-    ipw          the Kaplan-Meier risk (or mean) in level a, weighted by π*/π_a
-    dr           ipw + regression - the mean of R_a(X) in level a, weighted by π*/π_a
-
-Without censoring, the last term is divided by the size of the target rather than by the sum of
-the weights, as in section 1 of the paper's supplement.
-"""
-
-import dataclasses
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
-
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from eeq.base.arrays import ByRow, Mask
-from eeq.base.checks import expect
-from eeq.base.errors import ModelError, check_choice
-from eeq.blocks.equations import Derived
+from eeq import Derived, ModelError, Stack
 from eeq.estimators import common
-from eeq.graph.block import Block, Group
-from eeq.models.cox import BASELINES, Cox, FittedCox
-from eeq.models.curves import KaplanMeier, Proportion
-from eeq.models.glm import Logistic
-from eeq.models.multinomial import Coded, Levels
-from eeq.stack import Stack
-from eeq.tables.formula import parse
-from eeq.tables.table import Table
-
-# Breslow's rule draws a warning if ties make it understate hazards by this share.
-MOST_SHORTFALL = 0.02
-
-
-@dataclasses.dataclass(frozen=True)
-class RiskEquations:
-    method: str
-    population: int | None
-    times: tuple[float, ...] | None
-
-    def risk(
-        self,
-        treatment: Coded,
-        weights: ByRow,
-        observed: Mapping[Hashable, Any],
-        outcome: Any = common.NOT_FITTED,
-        standardizing: Float[Array, "levels n"] = common.NOT_FITTED,
-    ) -> Float[Array, "levels times"]:
-        everyone = self.population is None
-        target = common.target_weights(self.population, treatment, weights)
-
-        def under(a: int, level: Hashable) -> Float[Array, " times"]:
-            if a == self.population or self.method == "ipw":
-                return observed[level].risk(self.times)
-            model = outcome[level] if everyone else outcome
-            predicted = model.predict()[:, None] if self.times is None else model.risk(self.times)
-            if self.times is not None and model.ties == "breslow":
-                _expect_fine_times(model)
-            regression = target @ predicted / target.sum()
-            if self.method == "regression":
-                return regression
-            reweighted = weights * standardizing[a]
-            residual = observed[level].risk(self.times) - reweighted @ predicted / reweighted.sum()
-            if self.times is None:
-                residual = residual * reweighted.sum() / target.sum()
-            return regression + residual
-
-        return jnp.stack([under(a, level) for a, level in enumerate(treatment.levels)])
+from eeq.estimators.standardization.methods import RiskEquations
+from eeq.estimators.standardization.observed import Proportion
+from eeq.extend import Block, Coded, Group, Levels, Mask, Table, check_choice, parse_formula
+from eeq.models import Cox, KaplanMeier, Logistic
 
 
 @common.estimator
@@ -108,13 +45,14 @@ def standardized_risk(
     """
     check_choice("target", target, common.TARGETS)
     check_choice("method", method, ("regression", "ipw", "dr"))
-    check_choice("baseline", baseline, BASELINES)
+    check_choice("baseline", baseline, ("breslow", "product-limit"))
     check_choice("ties", ties, ("efron", "breslow"))
     if time is None and (times is not None or (baseline, ties) != ("product-limit", "efron")):
         raise ModelError("times=, baseline= and ties= need time=, the column of follow-up times.")
     at = None if time is None else common.horizons(times)
     population = common.TARGETS[target]
-    equations, weighted = RiskEquations(method, population, at), method != "regression"
+    breslow = (str(time), event) if ties == "breslow" else None
+    equations, weighted = RiskEquations(method, population, at, breslow), method != "regression"
 
     def in_each_level(make: Callable[[int], Block], *uses: str) -> Group:
         def members(table: Table) -> dict[Hashable, Block]:
@@ -123,7 +61,7 @@ def standardized_risk(
         return Group(members, f"{make(0).describe()} in each level", ("treatment", *uses))
 
     def outcome_model(covariates: str) -> Block:
-        if treatment in parse(covariates, response=False).variables:
+        if treatment in parse_formula(covariates, response=False).variables:
             raise ModelError(
                 f"The outcome model is fitted within a level of {treatment!r}. "
                 "Remove that column from outcome=."
@@ -139,9 +77,10 @@ def standardized_risk(
         return in_each_level(model) if population is None else model(1 - population)
 
     def observed(a: int) -> Block:
-        weight = (lambda standardizing: standardizing[a]) if weighted and a != population else None
+        reweighted = weighted and a != population
         if time is None:
-            return Proportion(event, where=_in_level(a), weight=weight)
+            return Proportion(event, a, reweighted)
+        weight = (lambda standardizing: standardizing[a]) if reweighted else None
         return KaplanMeier(time=time, event=event, where=_in_level(a), weight=weight)
 
     def propensity_model(covariates: str | common.Specification) -> Block:
@@ -156,21 +95,6 @@ def standardized_risk(
         observed=in_each_level(observed, *weighting),
         risk=Derived(equations.risk, names=common.level_names(at)),
         **common.contrasts(at),
-    )
-
-
-def _expect_fine_times(model: FittedCox) -> None:
-    """Breslow's rule keeps tied events at risk, where on average half of them have gone."""
-    sets = model.sets
-    weights = sets.items(jax.lax.stop_gradient(model.weights))
-    deaths = weights * sets.items(model.arrays.event)
-    others = (sets.tied(deaths) - deaths) / jnp.where(deaths > 0, sets.at_risk(weights), 1)
-    shortfall = deaths @ others / deaths.sum() / 2
-    expect(
-        shortfall <= MOST_SHORTFALL,
-        'Many events are tied, so ties="breslow" understates the outcome model\'s hazards by about '
-        "{}%, and biases its risks. Leave that option out, for Efron's rule.",
-        jnp.round(100 * shortfall),
     )
 
 

@@ -9,12 +9,9 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special
 
-from eeq.base.arrays import Either
-from eeq.blocks.equations import Derived
+from eeq import Derived, Stack, simulate
 from eeq.estimators.standardization.estimator import standardized_risk
-from eeq.inference import summary
-from eeq.simulation import simulate
-from eeq.stack import Stack
+from eeq.extend import Either, Summary
 
 # Coefficients of 1, X1, X2 and X1 X2, as logarithms of these.
 EXPOSURE_ODDS = (0.5, 2, 4, 2)
@@ -90,7 +87,7 @@ def reproduce(*, replicates: int = 2000, seed: int = 0) -> pd.DataFrame:
     rows = {(observed, "Kaplan-Meier", "-", "-"): (next(iter(stacks)), observed)}
     rows |= {(t, *label.split()): (label, t) for t in list(values)[1:] for label in stacks}
     columns = ["truth", "bias", "bias_mcse", "empirical_se", "model_se", "coverage", "failures"]
-    table = summary.Summary(found.loc[list(rows.values()), columns].round(4) + 0)  # no "-0"
+    table = Summary(found.loc[list(rows.values()), columns].round(4) + 0)  # no "-0"
     names = ["term", "method", "propensity", "outcome"]
     table.index = pd.MultiIndex.from_tuples(list(rows), names=names)
     table.attrs["notes"] = (

@@ -1,68 +1,24 @@
-"""The mean outcome under each treatment (Hernán and Robins, "What If", chapters 12 and 13).
+"""`mean_outcome`: its options, checked, and the stack for the equations in `methods`."""
 
-With m_a(X) the outcome model's mean under level a, π_a(X) the propensity, π*(X) the chance of
-being in the target population, and W_a = 1(A = a) π*/π_a:
+from collections.abc import Hashable
 
-    g-formula   the mean of m_a(X) over the target
-    ipw         Σ W_a Y / Σ W_a
-    aipw        g-formula + Σ W_a (Y - m_a(X)) / the size of the target
-"""
+from jaxtyping import PyTree
 
-from collections.abc import Hashable, Mapping
-from typing import Protocol
-
-import jax.numpy as jnp
-from jaxtyping import Array, Float
-
-from eeq.base.arrays import ByRow
-from eeq.base.errors import ModelError, check_choice
-from eeq.base.pytree import Frozen
-from eeq.blocks.equations import Derived
+from eeq import Derived, ModelError, Stack, extend
 from eeq.estimators import common
-from eeq.estimators.unmatched import OwnLevelGLM
-from eeq.graph.block import Block, Group
-from eeq.graph.context import Context
-from eeq.models import GLM, Learner
-from eeq.models.glm import GLMArrays
-from eeq.models.multinomial import Coded, Levels
-from eeq.models.shared import check_response
-from eeq.stack import Stack
-from eeq.tables.formula import parse
-from eeq.tables.table import Table
-
-
-class Predicts(Protocol):
-    def predict(self, **settings: Hashable) -> ByRow: ...
-
-
-Outcome = Predicts | Mapping[Hashable, Predicts]
-
-
-class Equations(Frozen):
-    method: str
-    population: int | None
-
-    def predicted(self, treatment: Coded, outcome: Outcome) -> Float[Array, "levels n"]:
-        if isinstance(outcome, Mapping):
-            return jnp.stack([outcome[a].predict() for a in treatment.levels])
-        return jnp.stack([outcome.predict(**{treatment.name: a}) for a in treatment.levels])
-
-    def mean(
-        self,
-        treatment: Coded,
-        response: ByRow,
-        weights: ByRow,
-        outcome: Outcome = common.NOT_FITTED,
-        standardizing: Float[Array, "levels n"] = common.NOT_FITTED,
-    ) -> Float[Array, " levels"]:
-        target = common.target_weights(self.population, treatment, weights)
-        if self.method == "g-formula":
-            return self.predicted(treatment, outcome) @ target / target.sum()
-        if self.method == "ipw":
-            return standardizing @ (weights * response) / (standardizing @ weights)
-        predicted = self.predicted(treatment, outcome)
-        correction = (standardizing * (response[None, :] - predicted)) @ weights
-        return (predicted @ target + correction) / target.sum()
+from eeq.estimators.uncensored.methods import Equations
+from eeq.extend import (
+    Block,
+    ByRow,
+    Context,
+    Contrast,
+    Group,
+    Levels,
+    Table,
+    check_choice,
+    parse_formula,
+)
+from eeq.models import GLM, Learner, for_own_rows
 
 
 class Response(Block):
@@ -73,14 +29,14 @@ class Response(Block):
     def describe(self) -> str:
         return f"The response of {self.model.describe()}"
 
-    def prepare(self, table: Table) -> GLMArrays:
+    def prepare(self, table: Table) -> PyTree:
         return self.model.prepare(table)
 
-    def notes(self, arrays: GLMArrays) -> tuple[str, ...]:
+    def notes(self, arrays: PyTree) -> tuple[str, ...]:
         return self.model.notes(arrays)
 
     def fitted(self, params: None, context: Context) -> ByRow:
-        return context.arrays.response
+        return self.model.fitted(self.model.start(context.arrays), context).response
 
 
 @common.estimator
@@ -131,7 +87,7 @@ def mean_outcome(
                 f"outcome= is a {type(given).__name__}. Give a formula's right-hand side, or wrap "
                 f'a learner, as in Learner("{response} ~ {treatment} + age", model).'
             )
-        variables = parse(model.formula, response=True).variables
+        variables = parse_formula(model.formula, response=True).variables
         if response in variables:
             raise ModelError(f"{response!r} cannot predict itself. Remove it from outcome=.")
         if (treatment in variables) == by_level:
@@ -153,12 +109,17 @@ def mean_outcome(
         **common.working_model("outcome", outcome, method, method != "ipw", outcome_model),
         **(common.standardizing(population) if weighted else {}),
         mean=Derived(Equations(method, population).mean, names=common.level_names(None)),
-        **{kind: common.Contrast("mean", kind, common.contrast_names(None)) for kind in contrasts},
+        **{kind: Contrast("mean", kind, common.contrast_names(None)) for kind in contrasts},
     )
 
 
 def _checked(model: Learner | GLM, response: str, family: str, link: str | None) -> Learner | GLM:
-    check_response("outcome", model.formula, response)
+    own = parse_formula(model.formula, response=True).response
+    if own is None or own.text != response:
+        raise ModelError(
+            f"The model given as outcome= has the formula {model.formula!r}. "
+            f"Put {response!r} left of its ~."
+        )
     if link is not None:
         raise ModelError("link= is for an outcome formula. Leave it out, as outcome= is a model.")
     classifier = isinstance(model, Learner) and model.classifies
@@ -174,11 +135,6 @@ def _in_each_level(
         raise ModelError("by_level=True sets the outcome model's where=. Leave out one of them.")
 
     def within(a: int, level: Hashable) -> Block:
-        own = OwnLevelGLM.of(model) if a == population and isinstance(model, GLM) else model
-        return own.replace(where=lambda data: data[treatment] == level)
+        return for_own_rows(model) if a == population and isinstance(model, GLM) else model
 
-    def members(table: Table) -> dict[Hashable, Block]:
-        levels = table.levels(treatment, reference)
-        return {level: within(a, level) for a, level in enumerate(levels)}
-
-    return Group(members, f"{model.describe()} in each level")
+    return extend.by_level(treatment, within, reference=reference)

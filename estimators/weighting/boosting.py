@@ -8,7 +8,7 @@ too mild. So a second block balances the covariates exactly, and that one is dif
 import importlib.util
 import math
 from collections.abc import Hashable, Mapping
-from typing import ClassVar, TypeAlias
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -16,24 +16,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import Either, Scalar
-from eeq.base.checks import expect, require
-from eeq.base.errors import ModelError, check_choice
-from eeq.base.pytree import Frozen, Sum, by_row, flatten
-from eeq.blocks.stored import Unreported
-from eeq.engine.estimates import Estimates
+from eeq import ModelError
 from eeq.estimators.common import TARGETS
 from eeq.estimators.weighting.calibration import calibrated
 from eeq.estimators.weighting.covariates import THRESHOLD, Imbalance, covariate_columns
 from eeq.estimators.weighting.leftover import cautions
 from eeq.estimators.weighting.sample import WeightedSample
 from eeq.estimators.weighting.weights import FittedScores, shares
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.multinomial import Coded
-from eeq.solvers.system import System
-from eeq.tables.formula import parse
-from eeq.tables.table import Table
+from eeq.extend import (
+    Block,
+    ClosedForm,
+    Coded,
+    Context,
+    FitView,
+    Frozen,
+    Scalar,
+    Table,
+    by_row,
+    check_choice,
+    expect,
+    parse_formula,
+    require,
+)
 
 STOPS = ("mean-smd", "max-smd", "mean-ks", "max-ks")
 # The search ends when this much learning (trees times their rate) has not improved the balance.
@@ -71,7 +75,7 @@ class Boosted(Frozen):
     calibrate: bool = eqx.field(default=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        parse(self.covariates, response=False)
+        parse_formula(self.covariates, response=False)
         check_choice("stop", self.stop, STOPS)
         check_choice("target", self.target, TARGETS)
         check_choice("calibrate", self.calibrate, (True, False))
@@ -85,7 +89,7 @@ class Boosted(Frozen):
     def propensity_block(self, treatment: str, reference: Hashable) -> Block:
         if importlib.util.find_spec("lightgbm") is None:
             raise ModelError('Boosted propensities need LightGBM: pip install "eeq[lightgbm]".')
-        if treatment in parse(self.covariates, response=False).variables:
+        if treatment in parse_formula(self.covariates, response=False).variables:
             raise ModelError(f"{treatment!r} is the treatment. Remove it from the covariates.")
         return (CalibratedTrees if self.calibrate else BoostedPropensity)(
             self, treatment, reference
@@ -153,20 +157,17 @@ class TreeArrays(Frozen):
     x: Float[Array, "n p"] = by_row()
 
 
-# `probabilities`, of shape (levels, n), and the number of `trees`.
-Scores: TypeAlias = dict[str, Either]
+class TreeScores(Frozen):
+    probabilities: Float[Array, "levels n"] = by_row(axis=1)
+    trees: Scalar
 
 
-class BoostedPropensity(Block):
+class BoostedPropensity(ClosedForm):
     settings: Boosted
     treatment: str
     reference: Hashable
 
-    fitted_reads: ClassVar[bool] = False
-
-    @property
-    def system(self) -> type[System]:
-        return Unreported
+    reported: ClassVar[bool] = False
 
     @property
     def covariates(self) -> str:
@@ -190,17 +191,12 @@ class BoostedPropensity(Block):
             )
         return ("The variance treats as known the boosted propensities; a bootstrap refits them.",)
 
-    def start(self, arrays: TreeArrays) -> Scores:
-        shape = len(arrays.response.levels), len(arrays.x)
-        return {"probabilities": np.zeros(shape), "trees": np.zeros(())}
-
-    def compute(self, context: Context) -> Scores:
+    def compute(self, context: Context) -> TreeScores:
         response, x = context.arrays.response, context.arrays.x
         settings, count = self.settings, len(response.levels)
-        shapes = self.start(context.arrays)
         probabilities, trees, left = jax.pure_callback(
             lambda *arrays: grow(settings, count, *map(np.asarray, arrays)),
-            (shapes["probabilities"], shapes["trees"], shapes["trees"]),
+            (np.zeros((count, len(x))), np.zeros(()), np.zeros(())),
             *jax.lax.stop_gradient((x, response.index, context.weights)),
             vmap_method="sequential",
         )
@@ -216,24 +212,20 @@ class BoostedPropensity(Block):
             "calibrate=True, shallower trees, larger leaves or a doubly robust method.",
             jnp.round(left, 3),
         )
-        return {"probabilities": probabilities, "trees": trees}
+        return TreeScores(probabilities, trees)
 
-    def residual(self, params: Scores, context: Context) -> Sum:
-        # To the sandwich, the propensities are constants.
-        return Sum(-flatten(params), jnp.abs(flatten(params)))
-
-    def fitted(self, params: Scores, context: Context) -> FittedBoosted:
-        response, rows = context.arrays.response, len(context.weights)
+    def fitted(self, params: TreeScores, context: Context) -> FittedBoosted:
+        response, found = context.arrays.response, super().fitted(params, context)
         share = shares(response, context.weights)
-        return FittedBoosted(response, params["probabilities"][:, :rows], share, params["trees"])
+        return FittedBoosted(response, found.probabilities, share, found.trees)
 
-    def review(self, estimates: Estimates, name: str) -> list[str]:
+    def review(self, fit: FitView, name: str) -> list[str]:
         """What the weights leave unbalanced, beyond the terms' means."""
         if self.settings.calibrate and not isinstance(self, CalibratedTrees):
             return []
-        model = estimates.fitted(estimates.nodes[name])
+        model = fit.read(name)
         return cautions(
-            WeightedSample.of(estimates, model.response),
+            WeightedSample.of(fit, model.response),
             self.covariates,
             np.asarray(model.scores),
             TARGETS[self.settings.target],
@@ -255,7 +247,7 @@ class CalibratedTrees(BoostedPropensity):
         trees = BoostedPropensity(self.settings, self.treatment, self.reference)
         return {stage: trees, name: self.replace(stage=stage)}
 
-    def compute(self, context: Context) -> Scores:
+    def compute(self, context: Context) -> TreeScores:
         trees, arrays = context.read(str(self.stage)), context.arrays
         population = TARGETS[self.settings.target]
         probabilities, found = calibrated(
@@ -267,8 +259,4 @@ class CalibratedTrees(BoostedPropensity):
             "little. The trees' own weights are used instead, and confounding remains. Look at "
             "the balance table; then remove or coarsen covariates, or restrict the population.",
         )
-        return {"probabilities": probabilities, "trees": trees.trees}
-
-    def residual(self, params: Scores, context: Context) -> Sum:
-        value = flatten(self.compute(context))
-        return Sum(value - flatten(params), jnp.abs(value))
+        return TreeScores(probabilities, trees.trees)

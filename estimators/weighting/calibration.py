@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eeq.base.arrays import ByRow, Flag
+from eeq.extend import ByRow
 
 # Of the imbalance, in standard deviations. A level that the others never reach, such as a site
 # with only controls, has no finite λ, but its weight falls below this in a few dozen steps.
@@ -21,7 +21,9 @@ TOLERANCE = 1e-11
 MOST_STEPS = 100
 
 
-def tilt(x: Float[Array, "n p"], log_odds: ByRow, own: ByRow, weights: ByRow) -> tuple[ByRow, Flag]:
+def tilt(
+    x: Float[Array, "n p"], log_odds: ByRow, own: ByRow, weights: ByRow
+) -> tuple[ByRow, Bool[Array, ""]]:
     """λ'x for the level whose rows `own` marks, and whether there is a λ; if not, it is 0."""
     share = weights / weights.sum()
     centre = jax.lax.stop_gradient(share * own @ x / (share @ own))

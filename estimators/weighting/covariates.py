@@ -1,17 +1,15 @@
 """The covariates that weights should balance, and how far apart the levels of treatment are."""
 
-import ast
 import itertools
 import math
+import re
 from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from eeq.base.arrays import Either
-from eeq.base.errors import ModelError
-from eeq.tables.formula import Factor, parse
-from eeq.tables.table import Table
+from eeq import ModelError
+from eeq.extend import Either, Factor, Table, parse_formula
 
 # The usual mark for a standardized mean difference that matters.
 THRESHOLD = 0.1
@@ -21,7 +19,7 @@ Weight: TypeAlias = Float[np.ndarray, " n"] | float
 
 def covariate_columns(covariates: str, table: Table) -> dict[str, Either]:
     """A column for each term. Categories give their indicators, and a spline its variable."""
-    formula = parse(covariates, response=False)
+    formula = parse_formula(covariates, response=False)
     table.check_present(formula.variables)
     columns = {}
     for term in filter(None, formula.terms):
@@ -43,12 +41,7 @@ def _columns(factor: Factor, table: Table) -> dict[str, Either]:
         with np.errstate(all="ignore"):
             values = {name: table.numeric(name) for name in factor.variables}
             return {factor.text: factor.evaluate(values, table.xp)}
-    call = factor.tree
-    declared = (
-        isinstance(call, ast.Call)
-        and getattr(call.func, "id", None) == "C"
-        and isinstance(call.args[0], ast.Name)
-    )
+    declared = re.match(r"C\(\s*(\w[\w.]*|`[^`]*`)\s*[,)]", factor.text)
     columns = {}
     for name in factor.variables:
         if table.is_numeric(name) and not declared:

@@ -6,12 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from eeq.base.errors import ModelError
+from eeq import Fit, ModelError
 from eeq.estimators.weighting.covariates import THRESHOLD
 from eeq.estimators.weighting.sources import RowValues, WeightSource
-from eeq.extend import COLOURS, plot_axes, plot_label
-from eeq.fit import Fit
-from eeq.inference.summary import Summary
+from eeq.extend import COLOURS, Summary, plot_axes, plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

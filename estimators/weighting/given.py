@@ -6,16 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import ByRow, Either
-from eeq.base.checks import expect, require
-from eeq.base.errors import DataError, ModelError, check_choice, listing
-from eeq.base.pytree import Frozen, by_row
-from eeq.estimators.weighting.weights import FittedScores, shares
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.base import result
-from eeq.models.multinomial import Coded
-from eeq.tables.table import Table
+from eeq import DataError, ModelError
+from eeq.estimators.weighting.weights import FittedScores, result, shares
+from eeq.extend import (
+    Block,
+    ByRow,
+    Coded,
+    Context,
+    Either,
+    Frozen,
+    Table,
+    by_row,
+    check_choice,
+    expect,
+    listing,
+    require,
+)
 
 # Inverse probabilities add up to about n in each level; beyond this factor they draw a warning.
 TOTAL_FACTOR = 1.5

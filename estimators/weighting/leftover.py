@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from eeq.base.errors import listing
 from eeq.estimators.weighting.calibration import solve_tilt
 from eeq.estimators.weighting.covariates import Imbalance
 from eeq.estimators.weighting.sample import WeightedSample
+from eeq.extend import listing
 
 # The chance of taking any square or product for a predictor of treatment when none is.
 FALSE_ALARM = 0.01

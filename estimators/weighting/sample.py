@@ -5,10 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int
 
-from eeq.engine.estimates import Estimates
 from eeq.estimators.weighting.covariates import Imbalance, Weight, covariate_columns
-from eeq.models.multinomial import Coded
-from eeq.tables.table import Table
+from eeq.extend import Coded, FitView, Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,13 +17,8 @@ class WeightedSample:
     copies: Weight  # frequencies, at least 1
 
     @staticmethod
-    def of(estimates: Estimates, treatment: Coded) -> "WeightedSample":
-        table, name = (
-            estimates.problem.table.rebuilt(pad=False),
-            estimates.problem.options.frequencies,
-        )
-        copies = 1.0 if name is None else np.maximum(table.numeric(name), 1)
-        return WeightedSample(table, treatment, estimates.sampling.weights[: table.n], copies)
+    def of(fit: FitView, treatment: Coded) -> "WeightedSample":
+        return WeightedSample(fit.table, treatment, fit.weights, np.maximum(fit.frequencies, 1))
 
     @property
     def level(self) -> Int[np.ndarray, " n"]:

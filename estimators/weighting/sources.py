@@ -9,16 +9,9 @@ import pandas as pd
 from jaxtyping import Float, PyTree
 from numpy.typing import ArrayLike
 
-from eeq.base.checks import checked
-from eeq.base.errors import DataError, ModelError, nearest
-from eeq.engine.estimates import Estimates
+from eeq import DataError, Fit, ModelError
 from eeq.estimators.weighting.sample import WeightedSample
-from eeq.fit import Fit
-from eeq.graph.block import Block
-from eeq.graph.context import Data, arguments
-from eeq.models.multinomial import Coded
-from eeq.stack import Stack
-from eeq.tables.table import Columns, Table
+from eeq.extend import Block, Coded, FitView, Table, nearest, view
 
 # The name of a column or a block, a function of blocks and `data`, or a value for each row.
 RowValues: TypeAlias = str | Callable[..., ArrayLike] | ArrayLike
@@ -26,29 +19,24 @@ RowValues: TypeAlias = str | Callable[..., ArrayLike] | ArrayLike
 
 @dataclasses.dataclass(frozen=True)
 class WeightSource:
-    fit: Fit | None
+    fit: FitView
     table: Table
     blocks: dict[str, Block]
 
     @staticmethod
     def of(given: Fit | pd.DataFrame) -> "WeightSource":
-        if not isinstance(given, Stack) and not hasattr(type(given), "summary"):
-            return WeightSource(None, Table.of(given), {})
-        estimates = Estimates.of(given)
-        table = estimates.problem.table.rebuilt(pad=False)
-        return WeightSource(given, table, dict(estimates.blocks))
+        fit = view(given)
+        return WeightSource(fit, fit.table, dict(fit.blocks))
 
     def read(self, block: str) -> PyTree:
-        assert self.fit is not None
-        # The fit has given its warnings already.
-        return checked(self.fit.__getitem__, block)[0]
+        return self.fit.read(block)
 
     def model(self) -> PyTree:
         """The fitted propensity model of a built-in estimator, or of `treatment_weights`."""
         model = self.read("propensity") if "propensity" in self.blocks else None
         if not hasattr(type(model), "probabilities"):
             raise ModelError(
-                f"{'Data alone' if self.fit is None else 'This fit'} has no treatment weights. "
+                f"{'This fit' if self.blocks else 'Data alone'} has no treatment weights. "
                 "Give your own with treatment= and weights= (or scores=, to plot propensities), "
                 "choose a method that uses propensity=, or build on treatment_weights()."
             )
@@ -65,9 +53,7 @@ class WeightSource:
             own = self.read("treatment")
             reference = own.levels[0] if getattr(own, "name", None) == treatment else None
         coded = Coded.of(self.table, treatment, reference)
-        if self.fit is None:
-            return WeightedSample(self.table, coded, np.ones(self.table.n), 1.0)
-        return WeightedSample.of(Estimates.of(self.fit), coded)
+        return WeightedSample.of(self.fit, coded)
 
     def covariates(self) -> str:
         block = self.blocks.get("propensity")
@@ -159,9 +145,7 @@ class WeightSource:
             known = [*self.table.names, *self.blocks]
             raise ModelError(f"{option}={given!r} is no column or block. {nearest(given, known)}")
         if callable(given):
-            fixed = {"data": Data(Columns(self.table)), "weights": sample.sampling}
-            names = arguments(given, self.blocks)
-            return given(**{k: fixed[k] if k in fixed else self.read(k) for k in names})
+            return self.fit.call(given)
         if isinstance(given, pd.Series) and not given.index.equals(self.table.index):
             if not (given.index.is_unique and self.table.index.isin(given.index).all()):
                 raise DataError(

@@ -2,18 +2,19 @@
 
 from collections.abc import Hashable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from eeq.base.arrays import ByRow
-from eeq.base.errors import ModelError, check_choice
-from eeq.base.pytree import Frozen, by_row
-from eeq.blocks.equations import Intermediate
+from eeq import Intermediate, ModelError
 from eeq.estimators import common
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.base import result
-from eeq.models.multinomial import Coded, FittedPropensity, Levels, Propensity
+from eeq.extend import Block, ByRow, Coded, Either, Frozen, Levels, by_row, check_choice
+
+
+def result(values: Either) -> Either:
+    """A NumPy array for a user at the prompt; inside a stack, the traced value."""
+    return values if isinstance(values, jax.core.Tracer) else np.array(values)
 
 
 def shares(treatment: Coded, weights: ByRow) -> Array:
@@ -48,21 +49,6 @@ class FittedScores(Frozen):
         return scores[1] if len(scores) == 2 else scores.T
 
 
-class FittedStabilizing(FittedPropensity):
-    shares: Float[Array, " levels"]
-
-
-class Stabilizing(Propensity):
-    """Holds the numerator P(A = a) too, so that treating it as known fixes the whole weight."""
-
-    def describe(self) -> str:
-        return f"Propensity({self.formula!r})"
-
-    def fitted(self, params: Array, context: Context) -> FittedStabilizing:
-        design, response = context.arrays.design, context.arrays.response
-        return FittedStabilizing(design, response, params, shares(response, context.weights))
-
-
 def inverse_probability(
     treatment: Coded, propensity: PyTree, weights: ByRow, stabilized: bool
 ) -> Array:
@@ -71,6 +57,7 @@ def inverse_probability(
     own = treatment.indicators
     weight = 1 / jnp.where(weights != 0, jnp.sum(own * propensity.probabilities(), axis=0), 1)
     if stabilized:
+        # Where the model holds the numerator, treating it as known fixes the whole weight.
         known = hasattr(propensity, "shares")
         weight = weight * ((propensity.shares if known else shares(treatment, weights)) @ own)
     return weight
@@ -100,8 +87,6 @@ def treatment_weights(
     """
     check_choice("stabilized", stabilized, (True, False))
     model = common.propensity_model(treatment, propensity, reference)
-    if stabilized and type(model) is Propensity:
-        model = Stabilizing(model.formula, reference=reference)
 
     def weight(treatment: Coded, propensity: PyTree, weights: ByRow) -> Array:
         values = inverse_probability(treatment, propensity, weights, stabilized)

@@ -11,7 +11,7 @@ from support import assert_matches_refits, frame
 import eeq
 from eeq.estimators import illness_death, multistate
 from eeq.implicit import convergence
-from eeq.models.frailty_integrals import posterior
+from eeq.models.three_states.frailty_integrals import posterior
 
 COLUMNS = {"treatment": "A", "time1": "X1", "event1": "delta1", "time2": "X2", "event2": "delta2"}
 PLAIN, PENALIZED = (

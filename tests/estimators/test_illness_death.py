@@ -13,10 +13,10 @@ from support import assert_is_sandwich, assert_passes_as_a_users, frame, referen
 import eeq
 from eeq.estimators import illness_death, multistate
 from eeq.estimators.multistate import study
-from eeq.estimators.multistate.histories import TRANSITIONS
 from eeq.implicit import convergence
 from eeq.inference.bootstrap import draws
-from eeq.models.frailty_integrals import posterior
+from eeq.models.three_states.frailty_integrals import posterior
+from eeq.models.three_states.histories import TRANSITIONS
 
 # That is true of every frailty fit of this size. test_frailty_variance.py tests the warning.
 pytestmark = pytest.mark.filterwarnings("ignore:.*frailty variance is weakly determined")

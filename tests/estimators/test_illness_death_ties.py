@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import eeq
 from eeq.estimators import illness_death
-from eeq.estimators.multistate.histories import TRANSITIONS, coarseness
+from eeq.models.three_states.histories import TRANSITIONS, coarseness
 
 COLUMNS = {"treatment": "A", "time1": "X1", "event1": "delta1", "time2": "X2", "event2": "delta2"}
 RATES, BETA = np.array([0.12, 0.08, 0.25]), np.array([0.7, 0.4, 0.5])

@@ -20,13 +20,13 @@ from jaxtyping import Array, Float
 
 from eeq.base.arrays import ByRow, Either, Scalar
 from eeq.base.checks import expect, require
-from eeq.base.errors import ModelError, check_choice
+from eeq.base.errors import Model, check_choice
 from eeq.base.pytree import Frozen, by_row
+from eeq.blocks.levels import Coded
 from eeq.graph.context import Context
-from eeq.models.base import Model
+from eeq.models.base import Model, result
 from eeq.models.follow_up import event_codes
-from eeq.models.frailty_integrals import Posterior, posterior
-from eeq.models.multinomial import Coded
+from eeq.models.three_states.frailty_integrals import Posterior, posterior
 from eeq.models.ties import Copies, Ties
 from eeq.numerics.risk_sets import RiskSets
 from eeq.solvers.fixed_point import FixedPoint
@@ -133,6 +133,10 @@ class FittedFrailty(Frozen):
         hazard = (self.baseline()[1] * jnp.exp(self.log_ratios)).sum(axis=0)
         return posterior(nodes or self.nodes, self.arrays.events.sum(axis=0), hazard, self.variance)
 
+    def predict(self) -> ByRow:
+        """Each subject's expected frailty, given their history."""
+        return result(self.frailties().mean)
+
     def check(self) -> None:
         """Refuse a variance that has run off, and warn if the quadrature is too coarse."""
         require(
@@ -151,7 +155,7 @@ class FittedFrailty(Frozen):
         )
 
     def __repr__(self) -> str:
-        return "Fitted frailty model; see .beta, .variance"
+        return "Fitted frailty model; see .beta, .variance, .predict()"
 
 
 class Frailty(Model, FixedPoint):

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float
 
 from eeq.base.arrays import ByRow, Codes, Either, Scalar
 from eeq.base.pytree import Frozen, by_row
+from eeq.blocks.levels import Coded
 from eeq.engine.estimates import Estimates
 from eeq.graph.block import Block
 from eeq.graph.context import Context
 from eeq.models.follow_up import FollowUp, event_codes
-from eeq.models.frailty import Transition
-from eeq.models.multinomial import Coded
+from eeq.models.three_states.frailty import Transition
 from eeq.models.ties import Copies
 from eeq.numerics.near_ties import merge_near_ties, slack
 from eeq.tables.table import Table
@@ -27,6 +27,7 @@ COARSE_WITH_FRAILTY = {"efron": 0.03, "breslow": 0.002}
 
 
 class Observed(Frozen):
+    group: Coded
     healthy: FollowUp  # to illness, or to death without it
     alive: FollowUp  # to death
     leaves: ByRow = by_row()  # 1 for a subject who fell ill or died
@@ -147,7 +148,8 @@ class IllnessHistories(Block):
             and healthy.untied(table, leaves, ("leaving", self.describe()))
             and alive.untied(table, died, ("dying", self.describe()))
         )
-        return Observed(healthy, alive, leaves, eligible, onset, same_time, copies, untied)
+        group = Coded.of(table, self.treatment, self.reference)
+        return Observed(group, healthy, alive, leaves, eligible, onset, same_time, copies, untied)
 
     def notes(self, arrays: Observed) -> tuple[str, ...]:
         if not (count := int(arrays.same_time)):

@@ -12,20 +12,24 @@ so on coarse times the risks take the product-limit form of Aalen and Johansen.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from eeq.base.arrays import ByRow, Either, Scalar
-from eeq.base.checks import require
+from eeq.base.checks import Check, checked, emit, require
+from eeq.base.errors import ModelError, check_choice
 from eeq.base.pytree import Frozen, by_row
-from eeq.estimators.multistate.histories import Observed
-from eeq.models.frailty_integrals import deviation
-from eeq.models.multinomial import Coded
+from eeq.blocks.levels import Coded
+from eeq.models.base import result
+from eeq.models.follow_up import FollowUp, as_times
+from eeq.models.three_states.frailty_integrals import deviation
+from eeq.models.three_states.histories import TRANSITIONS, Observed
 from eeq.numerics.permutation import take
 from eeq.numerics.risk_sets import RiskSets
 
@@ -39,61 +43,100 @@ Multipliers: TypeAlias = Float[Array, " frailties"]
 Steps: TypeAlias = Float[Array, "items levels frailties"]
 
 
-class RiskTarget(NamedTuple):
-    """Whose risks are wanted."""
-
-    landmark: float | None
-    frailty_value: float | None
-    landmark_population: str
-
-
 class Hazards(Frozen):
-    """The fitted transitions. Risks have a row for each level and a column for each time.
+    """A fitted illness-death model. A transition is "illness", "death" or "death_after_illness".
 
-    Their argument `b` is a value of the frailty; without it they follow `target`.
+    Attributes:
+        variance: That of the frailty; None without one.
     """
 
     observed: Observed
-    treatment: Coded
     weights: ByRow = by_row()
     jumps: Float[Array, "3 n"] = by_row(axis=1)  # of each baseline hazard, at each subject's event
     beta: Float[Array, "3 others"]
     variance: Scalar | None
     ties: str = eqx.field(static=True)
-    target: RiskTarget = eqx.field(static=True)
 
-    def require_followed(self, times: Times | float, transition: int) -> None:
-        if transition < 2:
-            self.observed.healthy.require_followed(jnp.asarray(times), self.weights)
-        else:
-            weights = self.weights * self.observed.eligible
-            self.observed.alive.require_followed(jnp.asarray(times), weights)
+    @property
+    def group(self) -> Coded:
+        """The column whose levels are compared."""
+        return self.observed.group
 
-    def baseline(self, transition: int, times: Times) -> Float[Array, " times"]:
+    def steps(self) -> pd.DataFrame:
+        """The baseline hazards at each event time: `transition`, `time`, `jump`, `cumulative`."""
+        parts = []
+        for k, name in enumerate(TRANSITIONS):
+            columns = {"transition": name, "time": self._follow_up(k).time, "jump": self.jumps[k]}
+            steps = pd.DataFrame(columns).query("jump > 0")
+            steps = steps.groupby(["transition", "time"], as_index=False).sum()
+            parts.append(steps.assign(cumulative=steps["jump"].cumsum()))
+        return pd.concat(parts, ignore_index=True)
+
+    def baseline(self, transition: str, times: ArrayLike) -> Float[Array, " times"]:
         """The cumulative hazard in the reference level, at a frailty of 0."""
-        sets = (self.observed.healthy if transition < 2 else self.observed.alive).sets
-        return sets.read(
-            sets.accumulate(sets.items(self.jumps[transition])), sets.locate(jnp.asarray(times))
-        )
+        k, at = _position(transition), jnp.atleast_1d(as_times(times))
+        sets = self._follow_up(k).sets
+        return result(sets.read(sets.accumulate(sets.items(self.jumps[k])), sets.locate(at)))
 
-    def risk(self, transition: int, times: Times, b: Scalar | None = None) -> Risks:
-        """The risk of illness (transition 0), of death without it (1), or of death after it (2)."""
-        if transition == 2:
-            return self._death_after_illness(times, b)
-        sets, (multipliers, mass) = self.observed.healthy.sets, self._frailties(b)
-        steps = self._entering(transition, multipliers) @ mass
+    def risk(
+        self,
+        transition: str,
+        times: ArrayLike,
+        *,
+        frailty: ArrayLike | None = None,
+        landmark: float | None = None,
+        population: str = "ill",
+    ) -> Risks:
+        """The risk of a transition, with a row for each level and a column for each time.
+
+        Args:
+            transition: Which one.
+            times: When.
+            frailty: The frailty b at which to give it; by default it averages over b.
+            landmark: For death after illness, the time at which a subject is ill and alive.
+            population: Whose frailties that risk averages over: those "ill" and alive at the
+                landmark in each level, or "all".
+        """
+        check_choice("population", population, ("ill", "all"))
+        k = _position(transition)
+        if (k == 2) != (landmark is not None):
+            raise ModelError('Give landmark= for "death_after_illness", and for no other risk.')
+        if frailty is not None and (self.variance is None or np.ndim(frailty)):
+            raise ModelError("frailty= is one number, and needs a model with frailty=True.")
+        b = frailty if frailty is None or isinstance(frailty, Array) else np.asarray(frailty, float)
+        asked = k, as_times(times).reshape(-1), b, landmark, population
+        if isinstance(self.jumps, jax.core.Tracer):
+            return self.followed_risk(*asked)
+        risks, checks = _compiled_risk(self, *asked)
+        emit(checks)
+        return result(risks)
+
+    def followed_risk(
+        self, k: int, times: Times, b: Either | None, landmark: float | None, population: str
+    ) -> Risks:
+        follow_up = self._follow_up(k)
+        weights = self.weights * (self.observed.eligible if k == 2 else 1)
+        follow_up.require_followed(jnp.asarray(times), weights)
+        if landmark is not None:
+            return self._death_after_illness(times, b, landmark, population)
+        sets, (multipliers, mass) = follow_up.sets, self._frailties(b)
+        steps = self._entering(k, multipliers) @ mass
         return sets.read(sets.accumulate(steps), sets.locate(jnp.asarray(times))).T
 
-    def _death_after_illness(self, times: Times, b: Scalar | None) -> Risks:
-        assert self.target.landmark is not None
+    def _follow_up(self, transition: int) -> FollowUp:
+        return self.observed.healthy if transition < 2 else self.observed.alive
+
+    def _death_after_illness(
+        self, times: Times, b: Scalar | None, landmark: float, population: str
+    ) -> Risks:
         sets, (multipliers, mass) = self.observed.alive.sets, self._frailties(b)
-        start = self._dying(sets.locate(np.array([self.target.landmark])), multipliers)
+        start = self._dying(sets.locate(np.array([landmark])), multipliers)
         mass = jnp.broadcast_to(mass, start.shape[1:])
-        if len(multipliers) > 1 and self.target.landmark_population == "ill":
-            mass = mass * self._ill_at_landmark(multipliers, start)
+        if len(multipliers) > 1 and population == "ill":
+            mass = mass * self._ill_at(landmark, multipliers, start)
             require(
                 mass.sum(axis=1) > 0,
-                f"No subject is ill by landmark={self.target.landmark:g}. Choose a later one.",
+                f"No subject is ill by landmark={landmark:g}. Choose a later one.",
             )
         hazard = self._dying(sets.locate(jnp.asarray(times)), multipliers) - start
         risks = -jnp.expm1(-jnp.maximum(hazard, 0))
@@ -104,9 +147,8 @@ class Hazards(Frozen):
 
     def _frailties(self, b: Scalar | None) -> tuple[Multipliers, Multipliers]:
         """The values of exp(b) to average over, and their probabilities."""
-        value = self.target.frailty_value if b is None else b
-        if value is not None or self.variance is None:
-            return jnp.exp(jnp.full(1, 0.0 if value is None else value)), jnp.ones(1)
+        if b is not None or self.variance is None:
+            return jnp.exp(jnp.full(1, 0.0 if b is None else b)), jnp.ones(1)
         density = np.exp(-(_GRID**2) / 2)
         return jnp.exp(deviation(self.variance) * _GRID), jnp.asarray(density / density.sum())
 
@@ -157,19 +199,29 @@ class Hazards(Frozen):
             return baseline[:, None, None] * self._rates(2, multipliers)
         return sets.read(sets.accumulate(_hazard(*self._tie(sets, 2, multipliers))[0]), located)
 
-    def _ill_at_landmark(
-        self, multipliers: Multipliers, start: Float[Array, "1 levels frailties"]
+    def _ill_at(
+        self, landmark: float, multipliers: Multipliers, start: Float[Array, "1 levels frailties"]
     ) -> Float[Array, "levels frailties"]:
         """The chance of being ill and alive then."""
         sets = self.observed.healthy.sets
-        last = sets.locate(jnp.asarray(self.target.landmark))
+        last = sets.locate(jnp.asarray(landmark))
         early = (jnp.arange(len(sets.row)) <= last)[:, None, None]
         onset = self._dying(take(self.observed.onset, sets.row), multipliers)
         survives = early * jnp.exp(-jnp.where(early, start - onset, 0))
         return (self._entering(0, multipliers) * survives).sum(axis=0)
 
     def __repr__(self) -> str:
-        return "Fitted illness-death hazards; see risk_curves(fit) and baseline_hazards(fit)"
+        return "Fitted illness-death hazards; see .risk(), .baseline(), .steps()"
+
+
+def _position(transition: str) -> int:
+    check_choice("transition", transition, TRANSITIONS)
+    return TRANSITIONS.index(transition)
+
+
+@eqx.filter_jit
+def _compiled_risk(hazards: Hazards, *asked: object) -> tuple[Risks, list[Check]]:
+    return checked(hazards.followed_risk, *asked)
 
 
 def _depletion(count: Steps) -> Steps:

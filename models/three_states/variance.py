@@ -8,7 +8,7 @@ import numpy as np
 from eeq.base.arrays import Scalar
 from eeq.blocks.equations import Derived
 from eeq.engine.estimates import Estimates
-from eeq.models.frailty import FittedFrailty
+from eeq.models.three_states.frailty import FittedFrailty
 
 # The variance is weakly determined if its standard error passes this share of 1 + σ²...
 MOST_ERROR = 0.15

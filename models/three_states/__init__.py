@@ -1,0 +1,1 @@
+"""The illness-death model: three hazards, with or without a shared frailty."""
