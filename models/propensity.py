@@ -40,7 +40,7 @@ class FittedPropensity(FittedMultinomial):
             return chance
         design = design_for(self.design, data, settings)
         reach = design.linear(self.away, settings) - design.linear(0 * self.away, settings)
-        other = jnp.arange(len(chance)) != self.population
+        other = jnp.not_equal(jnp.arange(len(chance)), self.population or 0)
         other = other.reshape((-1,) + (1,) * reach.ndim)
         return result(jnp.where(jax.lax.stop_gradient(reach)[None] > APART, other, chance))
 

@@ -79,7 +79,7 @@ def view(fit: object) -> FitView:
     Data, in any form that `Stack.fit` takes, is seen as a fit with no blocks.
     """
     is_data = not any(hasattr(type(fit), name) for name in ("summary", "fit"))
-    return _DataAlone(fit) if is_data else Estimates.of(fit)  # type: ignore[arg-type, return-value]
+    return _DataAlone(fit) if is_data else Estimates.of(fit)  # type: ignore[arg-type]
 
 
 def resampled(

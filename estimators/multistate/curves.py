@@ -49,7 +49,7 @@ def risk_curves(fit: Fit, *, frailty_value: float | None = None) -> pd.DataFrame
         raise ModelError("frailty_value= needs a fit with frailty=True.")
     steps, parts = hazards.steps(), []
     for name in target.transitions:
-        start = target.landmark if name == "death_after_illness" else 0.0
+        start = (target.landmark or 0.0) if name == "death_after_illness" else 0.0
         times = steps["time"][(steps["transition"] == name) & (steps["time"] > start)]
         times = np.append(start, times)
         risks = target.risk(hazards, name, times, b)

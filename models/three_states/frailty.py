@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 
 from eeq.base.arrays import ByRow, Either, Scalar
 from eeq.base.checks import expect, require
-from eeq.base.errors import Model, check_choice
+from eeq.base.errors import ModelError, check_choice
 from eeq.base.pytree import Frozen, by_row
 from eeq.blocks.levels import Coded
 from eeq.graph.context import Context

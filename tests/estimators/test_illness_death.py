@@ -115,10 +115,9 @@ def test_risks_are_averaged_over_the_frailty(general):
     alive = [(ill[early] * np.exp(dying[early] - end)).sum(0) for end in (dying[early][-1], by_end)]
     expected = 1 - alive[1] @ MASS / (alive[0] @ MASS)
     assert general["death_after_illness"][1, 2] == pytest.approx(expected, 1e-9)
-    model = general["hazards"]
-    everyone = model.replace(target=model.target._replace(landmark_population="all"))
+    everyone = general["hazards"].risk("death_after_illness", 0.6, landmark=0.1, population="all")
     expected = 1 - np.exp(dying[early][-1] - by_end) @ MASS
-    assert everyone.risk(2, [0.6])[1, 0] == pytest.approx(expected, 1e-9)
+    assert everyone[1, 0] == pytest.approx(expected, 1e-9)
 
 
 @pytest.mark.parametrize("stack", [USUAL, GENERAL], ids=["usual", "general"])
