@@ -20,6 +20,7 @@ COMMANDS = Path(catalogue.__file__).with_name("commands.json")
 MODULES = (
     "eeq",
     "eeq.datasets",
+    "eeq.extend",
     "eeq.implicit",
     "eeq.simulation",
     "eeq.models",
@@ -38,6 +39,8 @@ RESULTS = (
     "eeq.solvers.fixed_point.Convergence",
     "eeq.models.glm.FittedGLM",
     "eeq.models.multinomial.FittedMultinomial",
+    "eeq.models.propensity.FittedPropensity",
+    "eeq.models.three_states.hazards.Hazards",
     "eeq.models.cox.FittedCox",
     "eeq.models.fine_gray.FittedFineGray",
     "eeq.models.curves.FittedKaplanMeier",
@@ -45,6 +48,8 @@ RESULTS = (
     "eeq.models.weibull.FittedWeibull",
     "eeq.models.proportionality.HazardsTest",
 )
+# Of these, only the members that docs/extending.md lists are promised.
+SEEN = {"Block", "Context", "Factor", "Formula", "Frozen", "Sum", "Summary", "Table"}
 # Methods of those that serve eeq's own estimators.
 INTERNAL = {"centred_baseline", "increments", "relative_hazard", "why_inexact"}
 
@@ -91,11 +96,23 @@ def members(kind: type) -> Iterator[str]:
 
 def entry(name: str, item: Any, *, constructed: bool = True) -> Iterator[str]:
     yield f"### {name}"
-    if constructed and not (isinstance(item, type) and issubclass(item, Exception)):
+    if name in SEEN:
+        yield f"{prose(item).partition(chr(10) * 2)[0]} See [Writing a block](extending.md)."
+        return
+    if (
+        constructed
+        and name not in ("Coded", "FitView")
+        and not (isinstance(item, type) and issubclass(item, Exception))
+    ):
         yield f"```text\n{name}{signature(item)}\n```"
     yield prose(item)
     if isinstance(item, type):
         yield from members(item)
+
+
+def is_ours(item: Any) -> bool:
+    """Not an annotation, such as `ByRow`."""
+    return item.__module__.startswith("eeq")
 
 
 def render() -> str:
@@ -110,7 +127,11 @@ def render() -> str:
         parts.append(f"## `{module.__name__}`")
         for name in module.__all__:
             item = getattr(module, name)
-            if not inspect.ismodule(item) and item not in seen:
+            if (
+                (inspect.isclass(item) or inspect.isfunction(item))
+                and is_ours(item)
+                and item not in seen
+            ):
                 seen.append(item)
                 parts += entry(name, item)
     parts.append("## Objects that you get back")

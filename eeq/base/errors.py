@@ -94,6 +94,7 @@ def nearest(name: object, known: Iterable[object]) -> str:
 
 
 def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    """Refuse a value of an option that is none of `choices`."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ModelError(f"{option}={value!r} is not known. Choose from {listing(choices, 12)}.")
 
@@ -123,5 +124,6 @@ def check_tolerance(tolerance: float) -> None:
 
 
 def check_level(level: float) -> None:
+    """Refuse an interval's `level=` unless it is between 0 and 1."""
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise ModelError(f"level={level!r} must be between 0 and 1, such as 0.95.")

@@ -5,7 +5,7 @@ from jaxtyping import PyTree
 from eeq.base.pytree import Sum
 from eeq.graph.block import Block, Objective
 from eeq.graph.context import Context
-from eeq.solvers.nonsmooth import Secant
+from eeq.solvers.nonsmooth import RootAcross, Secant
 from eeq.solvers.root import Root
 from eeq.solvers.system import System
 
@@ -26,11 +26,14 @@ class EquationBlock(Block):
 
 
 class LossBlock(Objective):
-    """The base of a block that minimises a loss. A subclass defines `start` and `loss`."""
+    """The base of a block that minimises a loss. A subclass defines `start` and `loss`.
+
+    If the loss jumps as another block's parameter moves, it also sets `smooth = False`.
+    """
 
     @property
     def system(self) -> type[System]:
-        return Root
+        return Root if self.smooth else RootAcross
 
     def loss(self, params: PyTree, context: Context) -> Sum:
         """The loss, as `weighted_sum` gives it. Its gradient is the estimating function."""

@@ -56,8 +56,9 @@ class NodeTracer:
     def snapshot(self, node: Node) -> set[Request]:
         """Record the user's code in a node as it is now. Gives the predictions that it asks for."""
         sites, asked = enumerate(node.sites(self.nodes)), set[Request]()
-        # A closed form's residual needs the shape of its value, which is discovered afterwards.
-        wanted = [(i, x) for i, x in sites if x != "residual" or node.size]
+        # A closed form's other methods need the shape of its value, which is discovered afterwards.
+        later = ("residual", "fitted") if isinstance(node.block, ClosedForm) else ("residual",)
+        wanted = [(i, x) for i, x in sites if x not in later or node.size]
         earlier = {each.position: each for each in node.programs if isinstance(each, Program)}
         programs = [earlier.get(i) or Program(node, site, i, self.nodes) for i, site in wanted]
         with in_block(node.name), _gathering(asked):

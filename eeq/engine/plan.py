@@ -119,7 +119,7 @@ class Plan:
                     self.gaps.add(node.name)
             if found.layout is not None:
                 node.layout, labels = found.layout, found.labels
-                if node.program("compute"):
+                if any(each.site == "compute" for each in node.programs):
                     self._snapshot(node, tracer, earlier)
         method = node.block.system
         if node.size and method is None:

@@ -19,8 +19,8 @@ class Method(Protocol):
 class Block(Frozen):
     """A part of a stack. It holds settings only: data reaches it through `prepare`.
 
-    A block with parameters defines `start`, and `residual` or `loss`. One without defines only
-    `fitted`, a function of the weights and other blocks, which its readers differentiate through.
+    One without parameters defines only `fitted`, a function of the weights and other blocks, which
+    its readers differentiate through.
     Rows of weight 0, which include padding, must change nothing.
     """
 
@@ -146,7 +146,12 @@ class Objective(Block):
 class Group(Block):
     """Blocks under one name that depend on the data, such as a model for each cause.
 
-    `members(table)` gives them by label, and readers get a dictionary by label.
+    Its readers get a dictionary by label.
+
+    Args:
+        members: A function of the `Table` that gives the blocks by label.
+        about: Its description in a stack's display.
+        uses: The blocks that its members read, for that display.
     """
 
     members: Callable[[Table], Mapping[Any, Block]]
