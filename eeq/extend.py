@@ -16,6 +16,7 @@ from eeq.inference.view import FitView, resampled, view
 from eeq.tables.events import event_codes
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.formula import parse as parse_formula
+from eeq.tables.panel import Lag, Panel, add_lags, find_lags
 from eeq.tables.table import Table
 
 __all__ = [
@@ -34,19 +35,23 @@ __all__ = [
     "Formula",
     "Frozen",
     "Group",
+    "Lag",
     "Levels",
     "LossBlock",
     "Mask",
+    "Panel",
     "Scalar",
     "Sum",
     "Summary",
     "Table",
+    "add_lags",
     "by_level",
     "by_row",
     "check_choice",
     "check_level",
     "event_codes",
     "expect",
+    "find_lags",
     "listing",
     "nearest",
     "parse_formula",

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 from eeq.base.arrays import ByRow, Either
 from eeq.base.errors import DataError, listing
 from eeq.base.pytree import Frozen
-from eeq.models.panel import Lag, Panel, add_lags, find_lags
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.encoding import Encoder
 from eeq.tables.formula import Formula
+from eeq.tables.panel import Lag, Panel, add_lags, find_lags
 from eeq.tables.sampling import Sampling
 from eeq.tables.table import Table, padded_size
 

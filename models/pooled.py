@@ -22,12 +22,12 @@ from eeq.graph.context import Context
 from eeq.models.aliases import Aliases, before_their_time
 from eeq.models.base import result
 from eeq.models.glm import GLM, negative_log_likelihood
-from eeq.models.panel import Lag
 from eeq.models.person_time import Arm, Cells, Marks, PeriodGrid, PersonTime, as_lag
 from eeq.models.predictor import Predictor, for_periods, lagged_formula, without_time
 from eeq.solvers.root import Root
 from eeq.solvers.system import System
 from eeq.tables.formula import Formula
+from eeq.tables.panel import Lag
 from eeq.tables.table import Table
 
 

@@ -21,12 +21,12 @@ from eeq.graph.context import Context
 from eeq.models.aliases import Aliases, before_their_time
 from eeq.models.base import Function, Regression, Where, WithOffset, per_row, result
 from eeq.models.glm import GLM, negative_log_likelihood
-from eeq.models.panel import Panel, add_lags, find_lags
 from eeq.models.predictor import Predictor, without_time
 from eeq.models.response import parse_model
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.encoding import Encoder
 from eeq.tables.formula import Formula
+from eeq.tables.panel import Panel, add_lags, find_lags
 from eeq.tables.table import Columns, Table
 
 

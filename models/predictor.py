@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 
 from eeq.base.arrays import Either
 from eeq.base.pytree import Frozen, Sum
-from eeq.models.panel import find_lags
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.formula import Factor, Formula, parse
+from eeq.tables.panel import find_lags
 from eeq.tables.table import Table
 
 Term = tuple[Factor, ...]

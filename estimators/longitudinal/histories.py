@@ -24,12 +24,12 @@ from eeq.base.checks import require
 from eeq.base.errors import ModelError, listing
 from eeq.base.pytree import Frozen
 from eeq.estimators.common import regime_rule
+from eeq.estimators.visits import Simulated, Visit, check_order, draw, simulate_visits
+from eeq.extend import Lag
 from eeq.models.mixed import FittedMixed, split_random
-from eeq.models.panel import Lag
 from eeq.models.person_time import Arm, Cells, Marks, PersonTime, as_lag
 from eeq.models.pooled import FittedPooled, is_binary
 from eeq.models.predictor import lagged_formula
-from eeq.models.visits import Simulated, Visit, check_order, draw, simulate_visits
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.table import padded_size
 

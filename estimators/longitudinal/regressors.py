@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from eeq.base.errors import DataError
-from eeq.models.panel import Lag
+from eeq.extend import Lag
 from eeq.models.person_time import Arm, HostCells, as_lag
 from eeq.models.predictor import lagged_formula, without_time, without_trend
 from eeq.tables.formula import Formula

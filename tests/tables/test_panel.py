@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import eeq
-from eeq.models.panel import Lag, Panel, add_lags, find_lags
+from eeq.extend import Lag, Panel, add_lags, find_lags
 from eeq.tables.table import Table, TracedTable
 
 ROWS = pd.DataFrame({"id": [2, 1, 2, 1, 2], "t": [3, 2, 1, 1, 2], "L": [23.0, 12, 21, 11, 22]})
@@ -35,3 +35,22 @@ def test_only_calls_of_lag_are_rewritten():
 def test_a_bad_lag_is_explained(term):
     with pytest.raises(eeq.ModelError, match="takes a column"):
         find_lags(term)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_rows_are_found_within_their_own_subject(traced):
+    table = Table.of(ROWS, pad=True)
+    table = TracedTable(dict(ROWS.items()), table) if traced else table
+    panel, level = Panel.of(table, "id", "t"), table.numeric("L")
+    assert_array_equal(panel.head[:5], [2, 3, 2, 3, 2])
+    assert_array_equal(panel.tail[:5], [0, 1, 0, 1, 0])
+    assert_array_equal(panel.latest(table.numeric("t") == 2)[:5], [4, 1, 2, 3, 4])
+    assert_array_equal(panel.total(level)[:5], [66, 23, 66, 23, 66])
+    assert_array_equal(panel.shift(level, 1)[:5], [0, 0, 22, 12, 23])
+    assert_array_equal(panel.shift(level, -2)[:5], [21, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("lag", [Lag("a b"), Lag("x (mg)", 3), Lag("L", 2, -1e-7), Lag("L", 1, 0)])
+def test_a_lag_is_known_by_its_name(lag):
+    assert Lag.named(lag.name) == lag
+    assert Lag.named(lag.column) is None
