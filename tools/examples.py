@@ -5,13 +5,15 @@
 A page's `python` blocks share one namespace, in order. A `text` block straight after one is its
 output: what it prints, with eeq's warnings and errors as `EstimationWarning: ...` and
 `DataError: ...`. Three dots there stand for anything left out. A block that cannot run here, such
-as one for a cluster, is fenced as `py`.
+as one for a cluster, is fenced as `py`. A figure that an example saves as `risk.png` is written
+to wherever the page shows an image of that name.
 """
 
 import contextlib
 import decimal
 import io
 import re
+import shutil
 import sys
 import tempfile
 import textwrap
@@ -25,6 +27,7 @@ import eeq
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^(```python\n(.*?)^```\n)(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
+_IMAGE = re.compile(r"!\[[^]]*\]\(([^)]+)\)")
 _NUMBER = re.compile(r"(-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)")
 # Below this, a number is rounding error, which differs between machines.
 _NOISE = 1e-10
@@ -36,13 +39,19 @@ class Run(NamedTuple):
     complained: bool
 
 
-def run(text: str, name: str) -> Iterator[Run]:
-    """Run a page's examples, in a folder of their own."""
+def run(text: str, name: str, home: Path | None = None) -> Iterator[Run]:
+    """Run a page's examples in a folder of their own; keep its figures if it has a `home`."""
     namespace = {"__name__": "__main__"}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for number, found in enumerate(EXAMPLE.finditer(text), 1):
             code = compile(found[2], f"{name}, example {number}", "exec")
             yield Run(found[3], *_output(code, namespace, "Error: " in (found[3] or "")))
+        for image in map(Path, _IMAGE.findall(text)):
+            if not Path(image.name).exists():
+                raise FileNotFoundError(f"{name} shows {image}, which none of its examples saves.")
+            if home is not None:
+                (home / image).parent.mkdir(exist_ok=True)
+                shutil.copyfile(image.name, home / image)
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
 
@@ -93,9 +102,9 @@ def agrees(shown: str, printed: str) -> bool:
     return len(actual) in reached
 
 
-def refreshed(text: str, name: str) -> str:
+def refreshed(text: str, name: str, home: Path | None = None) -> str:
     """The page, with output added where it lacks any and replaced where it is wrong."""
-    runs = iter(list(run(text, name)))
+    runs = iter(list(run(text, name, home)))
 
     def with_output(found: re.Match[str]) -> str:
         shown, printed, _ = next(runs)
@@ -110,6 +119,6 @@ def refreshed(text: str, name: str) -> str:
 if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         before = page.read_text(encoding="utf-8")
-        if (after := refreshed(before, page.name)) != before:
+        if (after := refreshed(before, page.name, page.parent)) != before:
             page.write_text(after, encoding="utf-8")
             print(f"Rewrote {page}")

@@ -1,6 +1,10 @@
-"""The values from delicatessen and statsmodels in docs/gallery/, on each page's own data."""
+"""The values from delicatessen and statsmodels in docs/gallery/, on each page's own data.
+
+With a page and the name of its data, it prints those as CSV instead, for gallery_survival.R.
+"""
 
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +92,9 @@ def tmle():
 
 
 if __name__ == "__main__":
-    iterated()
-    transport()
-    tmle()
+    if sys.argv[1:]:
+        data_of(sys.argv[1])[sys.argv[2]].to_csv(sys.stdout, index=False)
+    else:
+        iterated()
+        transport()
+        tmle()
