@@ -136,7 +136,7 @@ class Fit(Results):
         Args:
             block: A regression, a Cox or Weibull model, or a survival curve.
             data: The subjects' covariates, in any form that `Stack.fit` takes; by default the
-                fit's own rows. A curve needs none.
+                fit's own rows. In a dictionary, one value serves every row. A curve needs none.
             times: For a survival model, when to give the risk.
             level: The intervals' coverage.
             cause: For `AalenJohansen`, whose cumulative incidence to give; by default 1.
@@ -165,14 +165,14 @@ class Fit(Results):
             bands: Whether to add bands that hold for all that is drawn at once.
             exp: Whether to draw coefficients as ratios.
             curves: Whether to draw a Cox model's curves, rather than its coefficients.
-            ax: Matplotlib axes to draw on.
+            ax: Matplotlib axes to draw on. Curves join any that eeq has drawn there already.
         """
-        node = drawn_whole(self._estimates, block, curves, exp)
-        if node is None:
+        nodes = drawn_whole(self._estimates, block, curves, exp)
+        if not nodes:
             return super().plot(block, level=level, bands=bands, exp=exp, ax=ax)
         from eeq.inference.plots import plot_curves  # Matplotlib is slow to import
 
-        return plot_curves(*lines(self._variance, node, level, bands), node, level, ax)
+        return plot_curves(*lines(self._variance, nodes, level, bands), nodes[0], level, ax)
 
     def __getitem__(self, block: str) -> PyTree:
         """The fitted block, as other blocks read it: parameters, or a model to predict from."""

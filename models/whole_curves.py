@@ -7,13 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from eeq.base.errors import ModelError
 from eeq.inference.curves import Curve, Times
 from eeq.models.follow_up import FollowUp
 from eeq.tables.table import Table
-
-# More curves than this cannot be told apart.
-MOST_CURVES = 12
 
 
 class OwnCurves:
@@ -37,11 +33,6 @@ class OwnCurves:
                 parts.append((f"cause {cause}", used, code == cause, risk))
         else:
             parts.append(("", used, np.asarray(fitted.event), functools.partial(_risk, {})))
-        if len(parts) > MOST_CURVES:
-            raise ModelError(
-                f"It has {len(parts):,} curves, and a plot holds {MOST_CURVES}. Get those that you "
-                "want from fit.predict."
-            )
         frequencies = table.sampling.frequencies
         counts = np.ones(len(time)) if frequencies is None else frequencies
         survival = hasattr(fitted, "survival") and not hasattr(fitted, "time_lost")

@@ -1,6 +1,7 @@
 """Values read from a fitted block after the fit, and the curves that a block can draw of itself."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -21,6 +22,8 @@ from eeq.tables.table import Table
 
 # Each time of an interval costs a reverse pass. A plot shares this many among its curves.
 MOST_TIMES = 240
+# More curves than this cannot be told apart.
+MOST_CURVES = 12
 # The engine takes an array as long as the data for a mistake, so values go in shorter pieces.
 PIECE = 100
 
@@ -59,13 +62,18 @@ class Reading(ClosedForm):
     source: str
     member: tuple[object, ...]  # its key, if it is a member of a group
     reader: Callable[[PyTree], Float[Array, " k"]]
+    link: str | None  # the scale of its intervals, which may be one that `scale=` does not offer
 
     def __init__(
         self, node: Node, reader: Callable[[PyTree], Float[Array, " k"]], scale: str | None
     ) -> None:
         self.source, self.member = node.group, (node.label,) if node.is_member else ()
-        self.reader = reader
-        self.names, self.scale = None, scale
+        self.reader, self.link = reader, scale
+        self.names, self.scale = None, None
+
+    @property
+    def interval_scale(self) -> str | None:
+        return self.link
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -97,45 +105,63 @@ def reading(
     return variance.of(more), list(more.nodes[name].terms)
 
 
-def drawn_whole(fit: Estimates, block: str | None, curves: bool, exp: bool) -> Node | None:
-    """The node whose own curves a plot should show; None for a plot of terms."""
+def drawn_whole(fit: Estimates, block: str | None, curves: bool, exp: bool) -> list[Node]:
+    """The nodes whose own curves a plot should show; none for a plot of terms."""
     check_choice("curves", curves, (True, False))
     if block is None:
         own = [node for node in fit.nodes.values() if isinstance(node.block, HasCurves)]
         if not own and curves:
             raise ModelError("No block of the fit has curves of its own. Leave out curves=True.")
-        nodes = own[-1:] if curves or not fit.terms else []
+        nodes = [x for x in own if x.group == own[-1].group] if curves or not fit.terms else []
     else:
         nodes = [node for node in fit.nodes.values() if block in (node.name, node.group)]
         if not curves and any(
             node.terms or not isinstance(node.block, HasCurves) for node in nodes
         ):
-            return None
-    if len(nodes) > 1:
-        raise ModelError(f"Block {block!r} holds several models. Name one, as {nodes[0].name!r}.")
+            return []
     if nodes and exp:
         raise ModelError("exp=True is for coefficients, and not for curves. Leave it out.")
-    return nodes[0] if nodes else None
+    return nodes
+
+
+def _curves_of(estimates: Estimates, node: Node) -> Sequence[Curve]:
+    block, table = node.block, estimates.problem.table
+    with in_block(node.name):
+        own = block.curves(estimates.fitted(node), table) if isinstance(block, HasCurves) else None
+        if not own:
+            raise ModelError("It has no curves of its own. Leave out curves=True.")
+    return own
+
+
+def _named(node: Node, curve: Curve) -> str:
+    """What tells a curve from those of other blocks."""
+    block = node.label if node.is_member and isinstance(node.label, str) else node.name
+    return f"{block}, {curve.label}" if curve.label else block
+
+
+def _risks(pairs: Sequence[tuple[Curve, Times]], fitted: PyTree) -> Array:
+    return jnp.concatenate([curve.risk(fitted, grid) for curve, grid in pairs])
 
 
 def lines(
-    variance: Variance, node: Node, level: float, banded: bool
-) -> tuple[Sequence[Curve], list[Line]]:
-    """A block's curves from time 0, with intervals on the scale of log(-log S)."""
-    estimates, block = variance.estimates, node.block
-    with in_block(node.name):
-        fitted = estimates.fitted(node)
-        table = estimates.problem.table
-        curves = block.curves(fitted, table) if isinstance(block, HasCurves) else None
-        if not curves:
-            raise ModelError("It has no curves of its own. Leave out curves=True.")
-    grids = [_thinned(curve.times, max(MOST_TIMES // len(curves), 20)) for curve in curves]
-    pairs = list(zip(curves, grids, strict=True))
-
-    def risks(fitted: PyTree) -> Array:
-        return jnp.concatenate([curve.risk(fitted, grid) for curve, grid in pairs])
-
-    more, terms = reading(variance, node, risks, "cloglog")
+    variance: Variance, nodes: Sequence[Node], level: float, banded: bool
+) -> tuple[list[Curve], list[Line]]:
+    """Blocks' curves from time 0, with intervals on the scale of log(-log S)."""
+    estimates = variance.estimates
+    curves = [(node, curve) for node in nodes for curve in _curves_of(estimates, node)]
+    if len(curves) > MOST_CURVES:
+        raise ModelError(
+            f"Block {nodes[0].group!r} has {len(curves):,} curves, and a plot holds {MOST_CURVES}. "
+            "Get those that you want from fit.predict."
+        )
+    grids = [_thinned(curve.times, MOST_TIMES // len(curves)) for _, curve in curves]
+    more, terms = variance, []
+    for node in nodes:
+        pairs = [
+            (curve, grid) for (of, curve), grid in zip(curves, grids, strict=True) if of is node
+        ]
+        more, added = reading(more, node, functools.partial(_risks, pairs), "cloglog")
+        terms += added
     summary = more.table(terms, level)
     bounds = summary[["lower", "upper"]]
     if banded:
@@ -145,7 +171,8 @@ def lines(
     values = np.where(bounds.isna(), summary.estimate.to_numpy()[:, None], bounds)
     parts = np.split(values, np.cumsum([len(grid) for grid in grids])[:-1])
     found = []
-    for (curve, grid), part in zip(pairs, parts, strict=True):
+    for (node, curve), grid, part in zip(curves, grids, parts, strict=True):
+        fitted = estimates.fitted(node)
         times, risk = np.asarray(curve.times, float), np.asarray(curve.risk(fitted, curve.times))
         start = min(times[0], 0.0)
         times, risk = np.append(start, times), np.append(0, risk)
@@ -153,8 +180,9 @@ def lines(
         if curve.survival:
             turned = {name: _opposite(name) for name in intervals}
             risk, intervals = 1 - risk, 1 - intervals.rename(columns=turned)
-        found.append(Line(curve.label, times, risk, intervals))
-    return curves, found
+        label = curve.label if len(nodes) == 1 and curve.label else _named(node, curve)
+        found.append(Line(label, times, risk, intervals))
+    return [curve for _, curve in curves], found
 
 
 def _opposite(bound: str) -> str:

@@ -1,9 +1,9 @@
 """The plots of a fit. Importing this module loads Matplotlib."""
 
-import itertools
 import re
+import weakref
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,10 @@ from matplotlib import cbook, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 
 from eeq.graph.nodes import Node
+from eeq.inference import at_risk
 from eeq.inference.curves import Curve, Line
 from eeq.inference.reported import Term
 from eeq.inference.style import COLOURS, plot_axes, plot_label
@@ -21,6 +23,7 @@ DASHES = ("-", "--", "-.", (0, (4, 1.5, 1, 1.5, 1, 1.5)))
 MARKERS = "os^Dv"
 # A curve with so few times shows where they are.
 MOST_MARKED = 12
+_OURS: weakref.WeakSet[Line2D] = weakref.WeakSet()
 
 
 def plot_summary(
@@ -56,7 +59,7 @@ def plot_summary(
         table = table.set_axis([float(part[2]) for part in parts])
         groups = table.groupby(np.array([part[1] or "" for part in parts]), sort=False)
         start = None if ratio else _start(name, [rows.sort_index() for _, rows in groups], steps)
-        for index, (group, rows) in enumerate(groups):
+        for group, rows in groups:
             rows, marked = rows.sort_index(), slice(None) if len(rows) <= MOST_MARKED else None
             if start is not None and rows.index[0] > 0:
                 rows, marked = (
@@ -65,11 +68,11 @@ def plot_summary(
                 )
                 rows.iloc[0] = start
             line = Line(group or block, rows.index.to_numpy(), rows.estimate.to_numpy(), rows)
-            _draw(ax, line, index, steps, marked)
+            _draw(ax, line, steps, marked)
         ax.set(xlabel="time", ylabel=caption)
         if table.index.min() >= 0 and (start is not None or steps):
             ax.set_xlim(left=0)
-        if groups.ngroups > 1 or parts[0][1]:
+        if len(_drawn(ax)) > 1 or parts[0][1]:
             ax.legend(frameon=False)
         if logged:
             ax.set_yscale("log")
@@ -90,27 +93,24 @@ def plot_curves(
 ) -> Axes:
     """A block's own curves, with the numbers at risk below the axis."""
     ax = plot_axes(ax, (6.4, 4.2 + 0.2 * len(curves)))
-    for index, line in enumerate(lines):
-        _draw(ax, line, index, True, None)
-    start, end = min(line.times[0] for line in lines), max(line.times[-1] for line in lines)
+    drawn = [_draw(ax, line, True, None) for line in lines]
+    at_risk.follow(ax, dict(zip(drawn, curves, strict=True)))
+    shown = _drawn(ax)
+    times = np.concatenate([np.asarray(each.get_xdata()) for each in shown])
+    start, end = times.min(), times.max()
     what = f"{'survival' if curves[0].survival else 'risk'} {curves[0].about}".strip()
     caption = _caption(what, level, "band_lower" in lines[0].intervals)
     ax.set(xlabel=plot_label(getattr(node.block, "time", "time")), ylabel=caption)
     ax.set_xlim(start, end + 0.02 * (end - start) or 1)
-    ax.set_ylim(0, 1.02 if curves[0].survival else None)
-    if any(line.label for line in lines):
+    ax.set_ylim(0, 1.02 if curves[0].survival else 1.05 * ax.dataLim.y1 or 1)
+    if len(shown) > 1 or curves[0].label:
         ax.legend(frameon=False, loc="lower left" if curves[0].survival else "upper left")
-    ticks = np.array([tick for tick in ax.get_xticks() if start <= tick <= end])
-    ax.set_xticks(ticks)
-    counts = [np.asarray(curve.at_risk(ticks)) for curve in curves]
-    # Competing causes share their numbers at risk.
-    if all(np.array_equal(each, counts[0]) for each in counts) and not curves[0].survival:
-        _at_risk(ax, ticks, [("", counts[0], "black")])
-    else:
-        colours = itertools.cycle(COLOURS if len(curves) > 1 else ["black"])
-        labels = [curve.label if len(curves) > 1 else "" for curve in curves]
-        _at_risk(ax, ticks, list(zip(labels, counts, colours, strict=False)))
     return ax
+
+
+def _drawn(ax: Axes) -> list[Line2D]:
+    """The curves that eeq has on these axes, from this call or an earlier one."""
+    return [line for line in ax.lines if line in _OURS]
 
 
 def _caption(what: str, level: float, banded: bool) -> str:
@@ -131,8 +131,9 @@ def _start(block: str, curves: Sequence[pd.DataFrame], steps: bool) -> float | N
     return 0.0 if (moves >= 0).all() else 1.0 if (moves <= 0).all() else None
 
 
-def _draw(ax: Axes, line: Line, index: int, steps: bool, marked: slice | None) -> None:
+def _draw(ax: Axes, line: Line, steps: bool, marked: slice | None) -> Line2D:
     """Each group has its own colour and dashes, which also edge its band, to tell in grey print."""
+    index = len(_drawn(ax))
     colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
     bounds, style = line.intervals, "steps-post" if steps else "default"
     times = bounds.index.to_numpy()
@@ -149,7 +150,7 @@ def _draw(ax: Axes, line: Line, index: int, steps: bool, marked: slice | None) -
     if "band_lower" in bounds:
         outer = bounds[["band_lower", "band_upper"]]
         ax.plot(times, outer, ":", color=colour, linewidth=1, drawstyle=style)
-    ax.plot(
+    (drawn,) = ax.plot(
         line.times,
         line.values,
         color=colour,
@@ -161,6 +162,8 @@ def _draw(ax: Axes, line: Line, index: int, steps: bool, marked: slice | None) -
         markersize=4,
         label=plot_label(line.label),
     )
+    _OURS.add(drawn)
+    return drawn
 
 
 def _forest(ax: Axes, table: pd.DataFrame, labels: Sequence[str], logged: bool) -> None:
@@ -190,6 +193,8 @@ class _RoundRatios(ticker.Locator):
         low, high = sorted(self.axis.get_view_interval())
         if high < 4 * low:
             return ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
+        if high < 12 * low:
+            return ticker.LogLocator(subs=(1.0, 1.5, 2.0, 3.0, 5.0, 7.0)).tick_values(low, high)
         within = (1.0, 2.0, 5.0) if high < 1000 * low else (1.0,)
         return ticker.LogLocator(subs=within, numticks=9).tick_values(low, high)
 
@@ -198,22 +203,6 @@ def _plain_ticks(axis: Axis) -> None:
     axis.set_major_locator(_RoundRatios())
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
-
-
-def _at_risk(ax: Axes, times: np.ndarray, rows: Sequence[tuple[str, np.ndarray, str]]) -> None:
-    def write(text: str, x: float, line: int, right: float = 0, **style: Any) -> None:
-        place = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points"}
-        style |= place | {"va": "top", "fontsize": "small", "annotation_clip": False}
-        ax.annotate(text, (x, 0), (-right, -38 - 12 * line), **style)
-
-    left = ax.get_xlim()[0]
-    margin = 6 + 3 * len(f"{max(counts[0] for _, counts, _ in rows):,.0f}")
-    write("at risk", left, 0, margin, ha="right", fontweight="bold")
-    for line, (label, counts, colour) in enumerate(rows, len(rows) > 1):
-        if label:
-            write(plot_label(label), left, line, margin, ha="right", color=colour)
-        for time, count in zip(times, counts, strict=True):
-            write(f"{count:,.0f}", time, line, ha="center", color=colour)
 
 
 def plot_agreement(

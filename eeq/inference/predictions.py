@@ -64,7 +64,7 @@ def predict(
     node, *others = estimates.nodes_of(block)
     if others:
         raise ModelError(f"Block {block!r} holds several models. Name one, such as {node.name!r}.")
-    table = estimates.problem.table if data is None else Table.of(data)
+    table = estimates.problem.table if data is None else Table.of(_as_rows(data))
     try:
         with in_block(node.name):
             found = _linearised(variance, node, table, _as_times(times), cause)
@@ -84,6 +84,16 @@ def predict(
     note = f"{found.what}, predicted by {node.name}.{_WORDS[found.scale]}"
     frame.attrs |= {"notes": (note, *variance.notes), "level": level}
     return frame
+
+
+def _as_rows(data: object) -> object:
+    """A frame's row is one subject, and in a dictionary a single value serves every row."""
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], [0 if data.name is None else data.name])
+    if not isinstance(data, Mapping):
+        return data
+    rows = max((len(values) for values in data.values() if np.ndim(values)), default=1)
+    return {name: values if np.ndim(values) else [values] * rows for name, values in data.items()}
 
 
 def _as_times(times: ArrayLike | None) -> Times | None:

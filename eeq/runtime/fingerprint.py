@@ -106,7 +106,10 @@ def _state(value: object) -> object:
         return value.func, value.args, value.keywords
     if isinstance(value, types.MethodType):
         return value.__func__, value.__self__
-    if isinstance(value, types.FunctionType) and _package(value.__globals__["__name__"]) == "eeq":
+    if (
+        isinstance(value, types.FunctionType)
+        and _package(value.__globals__.get("__name__")) == "eeq"
+    ):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__module__, value.__code__, value.__defaults__, value.__kwdefaults__, cells
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):

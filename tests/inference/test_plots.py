@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection
 from numpy.testing import assert_allclose
 
 import eeq
+from eeq.extend import by_level
 from eeq.inference.plots import plot_summary
 from eeq.models import AalenJohansen, Cox, KaplanMeier, Weibull
 
@@ -109,3 +110,25 @@ def test_causes_and_strata_each_have_a_curve(cohort):
         assert_allclose(line.get_ydata(), at_means[0])
     rows = [cohort.time[cohort.z == z] for z in (0, 1)]
     assert at_risk(ax) == [(time >= t).sum() for time in rows for t in ax.get_xticks()]
+
+
+def test_groups_share_axes_whether_drawn_together_or_in_turn(cohort):
+    curve = KaplanMeier(**FOLLOW_UP)
+    fit = eeq.Stack(km=by_level("z", curve)).fit(cohort)
+    together, in_turn = fit.plot(), fit.plot("km[1]", ax=fit.plot("km[0]"))
+    rows = [cohort.time[cohort.z == z] for z in (0, 1)]
+    for ax in (together, in_turn):
+        assert [text.get_text() for text in ax.get_legend().texts] == ["km[0]", "km[1]"]
+        assert len({line.get_color() for line in ax.lines}) == 2
+        for z, line in enumerate(ax.lines):
+            assert_allclose(line.get_ydata(), fit["km"][z].survival(line.get_xdata()))
+        assert at_risk(ax) == [(time >= t).sum() for time in rows for t in ax.get_xticks()]
+    edges = [[x.get_segments()[0] for x in ax.collections[1::2]] for ax in (together, in_turn)]
+    for one, other in zip(*edges, strict=True):
+        assert_allclose(one, other)
+
+    together.set_xlim(0, 7)
+    assert at_risk(together) == [(time >= t).sum() for time in rows for t in range(8)]
+    together.set_xticks([0, 2.5, 5])
+    together.set_xlim(0, 6)
+    assert at_risk(together) == [(time >= t).sum() for time in rows for t in (0, 2.5, 5)]

@@ -177,6 +177,14 @@ def test_bad_requests_are_refused(fit, block, data, options, error, message):
         fit.predict(block, data, **options)
 
 
+def test_a_subject_may_be_a_row_or_single_values(fit):
+    rows = fit.predict("levels", NEW)
+    assert_allclose(fit.predict("levels", NEW.iloc[1]), rows.loc["q"])
+    assert_allclose(fit.predict("levels", NEW.iloc[1].to_dict()), rows.loc["q"])
+    mixed = NEW.iloc[1].to_dict() | {"x": NEW.x}
+    assert_allclose(fit.predict("levels", mixed).loc["q"], rows.loc["q"])
+
+
 def test_rows_split_in_time_predict_as_whole_ones(cohort):
     whole = cohort.assign(id=cohort.index, start=0.0)
     early = whole.assign(time=whole.time / 2, event=0)

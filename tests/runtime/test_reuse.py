@@ -111,3 +111,9 @@ def test_changing_the_data_afterwards_changes_nothing(cohort):
     fit = Stack(m=Equation(lambda m, data: data["x"] - m)).fit({"x": x})
     x[:] = 0
     assert_allclose(fit.influence()["m"], cohort.x - cohort.x.mean())
+
+
+def test_a_function_from_exec_has_no_module_and_still_fits(cohort):
+    namespace = {}
+    exec("def psi(mean, data): return data['x'] - mean", namespace)
+    assert_allclose(Stack(mean=Equation(namespace["psi"])).fit(cohort)["mean"], cohort.x.mean())
