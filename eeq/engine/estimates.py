@@ -26,6 +26,7 @@ from eeq.runtime.jax_internals import eagerly
 from eeq.solvers.system import CHUNK, Explicit, Solved, System
 from eeq.tables.columns import readable
 from eeq.tables.table import Columns, Table
+from eeq.tables.text import FILE_NOTES
 
 T = TypeVar("T")
 
@@ -146,6 +147,7 @@ class Estimates(Transportable):
     def notes(self) -> list[str]:
         """What a reader of the results should be told."""
         notes = list(dict.fromkeys([*self.plan.notes, *self._remarks, *self.sampling.notes]))
+        notes += self.problem.table.frame.attrs.get(FILE_NOTES, ())
         if self.problem.dropped:
             notes.append(f"Rows dropped for missing values: {self.problem.dropped:,}.")
         known = [name + PARTS[kind] for (name, kind), f in self.gates.items() if f == 0]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from eeq.base.errors import DataError, listing
 from eeq.tables.reading import load
-from eeq.tables.text import CODES, UNREADABLE
+from eeq.tables.text import CODES, FILE_NOTES, UNREADABLE
 
 Values: TypeAlias = pd.Series | pd.api.extensions.ExtensionArray | np.ndarray
 # From version 3, pandas itself copies a shared column before anyone edits it.
@@ -56,6 +56,8 @@ def _from_file(path: str | os.PathLike[str]) -> pd.DataFrame:
         raise DataError(advised(error.args[0])) from error.__cause__
     if faults := frame.attrs.get(UNREADABLE):
         frame.attrs[UNREADABLE] = {name: advised(fault) for name, fault in faults.items()}
+    if notes := frame.attrs.get("notes"):
+        frame.attrs[FILE_NOTES] = tuple(map(advised, notes))
     return frame
 
 

@@ -12,6 +12,8 @@ from eeq.base.errors import DataError, listing
 MISSING = ("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 # Keys of a frame's `attrs`, by column: why the reader left it as text, and its labels' numbers.
 UNREADABLE, CODES = "eeq.unreadable", "eeq.codes"
+# The key of the reader's notes, where a fit was given a path and its user never sees the frame.
+FILE_NOTES = "eeq.notes"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"(?:\d{{4}}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}"

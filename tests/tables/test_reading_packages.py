@@ -12,6 +12,7 @@ from support import DATA
 
 import eeq
 from eeq.models import Linear
+from eeq.tables.reading import readstat
 
 TRIAL = pd.DataFrame({
     "time": [1.5, np.nan, 30],
@@ -73,7 +74,8 @@ def test_a_row_deleted_in_sas_never_comes_back(extra, tmp_path):
 
 
 @pytest.mark.parametrize("length", [1, 3, 16, 56, 90])
-def test_a_transport_file_keeps_every_row(extra, tmp_path, length):
+def test_a_transport_file_keeps_every_row(extra, tmp_path, length, monkeypatch):
+    monkeypatch.setattr(readstat, "read", readstat.read_here)  # a process for each takes long
     for n in range(1, 12):
         frame = pd.DataFrame({"id": np.arange(n) / 2, "note": ["x" * length] + [""] * (n - 1)})
         transport(frame, tmp_path / "a.xpt")
@@ -204,3 +206,16 @@ def test_options_overrule_the_labels(regions):
     assert list(eeq.read(regions).scale[:2]) == [4, 1]
     found = eeq.read(regions, categories="scale", codes="partial")
     assert list(found.scale[:2]) == ["4 or more", "1"] and list(found.partial[:2]) == [4, 1]
+
+
+def test_a_fit_to_a_path_shows_the_readers_notes(regions):
+    stack, note = eeq.Stack(m=Linear("y ~ full")), "Column 'scale' is read as numbers"
+    shown = stack.fit(regions)
+    assert note in repr(shown) and "categories=['scale']. Options go to eeq.read" in repr(shown)
+    assert note not in repr(stack.fit(eeq.read(regions)))
+
+
+def test_a_file_that_crashes_pyreadstat_is_an_error():
+    """Written by pyreadstat.write_sav, with three bytes of its dictionary then changed."""
+    with pytest.raises(eeq.DataError, match="cannot be read as SPSS"):
+        eeq.read(DATA / "corrupt.sav")

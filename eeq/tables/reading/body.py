@@ -8,7 +8,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +44,12 @@ def parsed(text: str, layout: FileLayout, options: CellOptions) -> CellGrid:
     numeric = {j for j, column in columns.items() if mark in column.marks and j < width} - padded
     _require(mark != delimiter)
 
-    found = _parse(body, rows, layout, range(width), numeric, mark, options)
+    # pandas makes no Python string for each cell of a categorical, but sorts its levels.
+    few = {j for j, column in columns.items() if len(column.cells) < SAMPLE / 4}
+    texts = {j: "category" if j in few else object for j in range(width) if j not in numeric}
+    found = _parse(body, rows, layout, range(width), texts, mark, options)
     if again := [j for j in range(width) if j not in found]:
-        found |= _parse(body, rows, layout, again, (), mark, options)
+        found |= _parse(body, rows, layout, again, dict.fromkeys(again, object), mark, options)
     whole = [found[j] for j in range(width)]
     _require(not any(map(filled, whole[len(layout.names) :])) and not _has_empty_row(whole, rows))
     proven = any(columns[j].marks == [mark] for j in numeric if not isinstance(found[j], Cells))
@@ -128,11 +131,11 @@ def _parse(
     rows: int,
     layout: FileLayout,
     wanted: Collection[int],
-    numeric: Collection[int],
+    texts: Mapping[int, object],
     mark: str,
     options: CellOptions,
 ) -> dict[int, Cells | np.ndarray]:
-    """The columns `wanted`, less those of `numeric` that turn out to be more than numbers."""
+    """The columns `wanted`, less any but `texts` that turn out to be more than numbers."""
     stream = io.BytesIO(body.content)
     stream.seek(body.start)
     with warnings.catch_warnings():
@@ -145,10 +148,10 @@ def _parse(
                 nrows=rows,
                 names=range(layout.width),
                 usecols=list(wanted),
-                dtype={j: object for j in wanted if j not in numeric},
+                dtype=dict(texts),
                 decimal=mark,
                 keep_default_na=False,
-                na_values={j: [*MISSING, *options.na] for j in numeric},
+                na_values={j: [*MISSING, *options.na] for j in wanted if j not in texts},
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 **({} if _ROUNDS_EXACTLY else {"float_precision": "round_trip"}),
@@ -157,8 +160,8 @@ def _parse(
             raise Unsettled from None
     found: dict[int, Cells | np.ndarray] = {}
     for j in wanted:
-        if j not in numeric:
-            found[j] = Cells.of(frame.pop(j).to_numpy())
+        if j in texts:
+            found[j] = Cells.of(frame.pop(j).values)
             continue
         values = frame.pop(j).to_numpy(copy=True)
         if values.dtype in (np.int64, np.float64) and not _merges_identifiers(values):

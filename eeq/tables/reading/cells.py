@@ -54,9 +54,9 @@ class Cells(NamedTuple):
     distinct: np.ndarray
 
     @staticmethod
-    def of(texts: np.ndarray) -> "Cells":
+    def of(texts: np.ndarray | pd.Categorical) -> "Cells":
         codes, found = pd.factorize(texts)
-        typed = found.astype(TEXT)
+        typed = np.asarray(found, object).astype(TEXT)
         distinct = np.strings.strip(typed)
         if (distinct == typed).all():
             return Cells(codes, distinct)
@@ -134,7 +134,10 @@ class Column:
 
     def spread(self, values: Values) -> pd.api.extensions.ExtensionArray:
         """Values for the distinct cells as a whole column."""
-        return pd.Series(values).reindex(self.codes).array
+        distinct = pd.Series(values)
+        if len(distinct) == len(self.codes):  # each row has its own, in order
+            return distinct.array
+        return distinct.reindex(self.codes).array
 
     def fault(self, at: int, cause: str) -> DataError:
         line = self.lines[np.argmax(self.codes == at)]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from eeq.base.errors import DataError, ModelError
-from eeq.tables.reading import transport
+from eeq.tables.reading import readstat, transport
 from eeq.tables.reading.decoding import decode
 from eeq.tables.reading.unpacking import MOST_BYTES, check_size
 
@@ -53,18 +53,17 @@ def read(
 
 
 def _readstat(reader: str, content: bytes, **options: object) -> tuple[pd.DataFrame, Any]:
-    import pyreadstat
-
-    return getattr(pyreadstat, reader)(
-        io.BytesIO(content), disable_datetime_conversion=True, **options
-    )
+    importlib.import_module("pyreadstat")  # without the extra, this is what says so
+    columns, about = readstat.read(reader, content, options)
+    return pd.DataFrame(columns), about
 
 
 def _by_readstat(kind: str, content: bytes, raw: str | None) -> tuple[pd.DataFrame, ValueLabels]:
     reader = {"SAS": "read_sas7bdat", "SPSS": "read_sav", "Stata": "read_dta"}[kind]
-    _, about = _readstat(reader, content, encoding=raw, metadataonly=True)
-    width, most = sum(max(8, each) for each in about.variable_storage_width.values()) or 1, 0
+    width = most = 0
     if _is_compressed(kind, content):
+        _, about = _readstat(reader, content, encoding=raw, metadataonly=True)
+        width = sum(max(8, each) for each in about.variable_storage_width.values()) or 1
         check_size((about.number_rows or 0) * width)
         # SPSS may leave the number of rows unsaid.
         most = 0 if about.number_rows else MOST_BYTES // width + 1
