@@ -91,10 +91,13 @@ class FollowUp(Frozen):
         Small fits never do, as compiling both would cost more than it saves.
         """
         xp, sets = table.xp, self.sets
-        real = sets.row < table.n
+        real = xp.asarray(table.real)[sets.row]
         events = (event > 0)[sets.row] & real
         events = events if sets.sign is None else events & (sets.sign > 0)
-        if table.traced:
+        if table.traced and table.has_padding:
+            so_far = xp.cumsum(real)
+            holds = xp.all(~events | (so_far[sets.tie_end] == (so_far - real)[sets.tie_start] + 1))
+        elif table.traced:
             holds = xp.all(~events | (sets.tie_start == sets.tie_end))
         else:
             holds = (np.bincount(sets.tie_start[real])[sets.tie_start[events]] == 1).all()

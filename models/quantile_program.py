@@ -26,7 +26,8 @@ class QuantileProgram(Guessing, Secant):
         if len(self.members) > 1:
             return super().solve(run, point, start, spread)
         if run.traced:
-            raise NeedsHost
+            with in_block(self.name):
+                raise NeedsHost("It is solved by a linear program.")
         near = super().solve(run, point, self.guessed(run, point, start), spread)
         parts = run.call(self.kernel(self._check_loss), self.at(point, near.theta))
         with in_block(self.name):

@@ -29,7 +29,12 @@ class ConvergenceError(Error):
 
 
 class NeedsHost(Exception):
-    """This cannot be done on traced data; the caller falls back to ordinary fits."""
+    """This cannot be done on traced data; the caller falls back to ordinary fits.
+
+    Its message, if any, is the reason that a study gives.
+    """
+
+    block: str | None = None
 
 
 class EstimationWarning(UserWarning):
@@ -73,6 +78,9 @@ def in_block(name: str) -> Iterator[None]:
         if error.block is None:
             error.block = name
             error.args = (f"Block {name!r}: {error.args[0]}",)
+        raise
+    except NeedsHost as error:
+        error.block = error.block or name
         raise
 
 

@@ -43,7 +43,7 @@ def _tested(problem: Problem, solve: Callable[[Problem], Solution]) -> tuple[Sol
 
 
 def misuse_of_weights(problem: Problem) -> list[str]:
-    """The warnings of `Bench` for unpadded data, which need not be solvable."""
+    """The warnings of `Bench`, on data that need not be solvable. It may raise `NeedsExactSize`."""
     bench = Bench(problem)
     if not bench.programs and (bench.rows_count_units or not problem.plan.programs):
         return []

@@ -157,8 +157,10 @@ class Plan:
     def bind(self, table: Table) -> Inputs:
         """The inputs for another data set of the same form."""
         if self.gaps:
-            raise NeedsHost
-        for block in self.blocks.values():
+            with in_block(min(self.gaps)):
+                raise NeedsHost("Some rows, which it does not need, lack values that it can use.")
+        for name, block in self.blocks.items():
+            table.block = name
             block.extend(table)
         return self._inputs(self.prepare(table), table)
 

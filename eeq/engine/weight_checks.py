@@ -27,6 +27,7 @@ from eeq.runtime.fingerprint import is_our_file
 from eeq.runtime.kernels import SMALL, Kernel
 from eeq.runtime.recording import Recording
 from eeq.runtime.store import remembered
+from eeq.tables.gaps import REAL
 
 # A relative change that is more than rounding. A right function usually moves by exactly 0.
 TOLERANCE = 1e-9
@@ -213,10 +214,23 @@ class Bench:
             found |= {i for i, pair in enumerate(zip(ours, theirs, strict=True)) if _moved(*pair)}
         return [self.programs[i] for i in sorted(found)]
 
+    def _reads_padding(self, theta: Theta) -> bool:
+        """Whether what the padding holds matters. A first row of zeros could hide that."""
+        point, source = self._point(theta), np.arange(self.size)
+        rows = self.sampling.rows
+        source[rows:] = np.random.default_rng(0).integers(rows, size=self.size - rows)
+        columns = {
+            name: column if name == REAL else jax.tree.map(lambda x: np.asarray(x)[source], column)
+            for name, column in point.columns.items()
+        }
+        trial = self.trial(0, 1)
+        before, after = (self.kernel(x, trial) for x in (point, point._replace(columns=columns)))
+        return any(map(_moved, before, after))
+
     def ignores_padding(self, theta: Theta) -> bool:
         def compare() -> bool:
             try:
-                return not self.counting_rows(theta)
+                return not (self._reads_padding(theta) or self.counting_rows(theta))
             except (Error, TypeError, ValueError):
                 return False
 

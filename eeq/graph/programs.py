@@ -16,8 +16,10 @@ from eeq.base.checks import attributed_to, checked, emit
 from eeq.base.errors import ModelError, in_block
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node, Replay, Site
+from eeq.numerics.subjects import real_rows
 from eeq.runtime.kernels import signature
 from eeq.runtime.recording import Ask, Recording, record
+from eeq.tables.gaps import REAL
 
 
 class Operands(NamedTuple):
@@ -143,7 +145,8 @@ class Program:
             point = Point(given.theta, given.arrays, _Asked(columns, ask), given.weights)
             evaluation = Evaluation(self.scope, point, given.gates)
             context = evaluation.context(self.node, self.site)
-            with attributed_to(self.node.name), explained():
+            real = real_rows(lambda: point.columns[REAL])
+            with attributed_to(self.node.name), explained(), real:
                 return self.node.live(self.site, given.own, context)
 
         return record(functools.partial(checked, run), operands)

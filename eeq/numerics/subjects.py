@@ -1,6 +1,9 @@
 """Sums, products and lags over each subject's rows, for users' functions."""
 
+import contextlib
+import contextvars
 import numbers
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +16,20 @@ from eeq.base.pytree import Frozen
 from eeq.numerics.running_sum import running_sum
 
 Rows = Float[Array, "n ..."]
+
+_real: contextvars.ContextVar[Callable[[], Mask] | None] = contextvars.ContextVar(
+    "real rows", default=None
+)
+
+
+@contextlib.contextmanager
+def real_rows(find: Callable[[], Mask]) -> Iterator[None]:
+    """Inside, `within` asks `find` which rows are real. A padded row is a subject of its own."""
+    token = _real.set(find)
+    try:
+        yield
+    finally:
+        _real.reset(token)
 
 
 class Within(Frozen):
@@ -86,18 +103,26 @@ def within(id: ArrayLike, order: ArrayLike | None = None) -> Within:
     if ids.ndim != 1 or times.shape != ids.shape:
         raise ModelError("within() needs an id, and any order=, with one value for each row.")
     ids, times = jax.lax.stop_gradient((ids, times))
-    rows = jnp.lexsort((times, ids))
-    first = (ids[rows] != jnp.roll(ids[rows], 1)).at[0].set(True)
-    # Padding is a run of copies of the first row, at the end.
-    padding = jnp.cumprod(((ids == ids[0]) & (times == times[0]))[::-1])[::-1] > 0
+    padding = _padding(ids, times)
+    rows = jnp.lexsort((times, ids, padding))
+    first = (ids[rows] != jnp.roll(ids[rows], 1)).at[0].set(True) | padding[rows]
     require(
-        first | (times[rows] != jnp.roll(times[rows], 1)) | padding[rows],
+        first | (times[rows] != jnp.roll(times[rows], 1)),
         "A subject has two rows at the time {}, so their order is not defined. Remove one, or "
         "give within() an order= that tells them apart.",
         times[rows],
     )
     rank = jnp.zeros_like(rows).at[rows].set(jnp.arange(len(rows), dtype=rows.dtype))
     return Within(rows, rank, jnp.cumsum(first) - 1, first)
+
+
+def _padding(ids: Array, times: Array) -> Mask:
+    find = _real.get()
+    if find is not None and (real := find()).shape == ids.shape:
+        return ~jnp.asarray(real)
+    # Outside a block's function, it is known as a run of copies of the first row, at the end.
+    copies = ((ids == ids[0]) & (times == times[0])).at[0].set(False)
+    return jnp.cumprod(copies[::-1])[::-1] > 0
 
 
 def _as_wide(mask: Mask, values: Rows) -> Bool[Array, "n ..."]:

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eeq.base.errors import ModelError, collected_warnings, listing, nearest
+from eeq.engine.estimates import Reviewer
 from eeq.engine.plan import Plan
 from eeq.engine.problem import Options, Problem
 from eeq.simulation.generation import Generator, changed
 from eeq.simulation.scenarios import Scenario, true_values
 from eeq.stack import Stack
+from eeq.tables.frames import as_frame
+from eeq.tables.table import Table
 
 # How many data sets are tried for one on which a stack can be set up, and for how many seconds.
 MOST_PILOTS, PATIENCE = 100, 60
@@ -36,11 +39,11 @@ class Cell:
     pilots: dict[str, int]  # by stack, the replicate that gives compiled code its form
     targets: tuple[Target, ...]
     digests: dict[str, list[str]]  # by stack, of the user's code as the caller traced it
+    reviewers: dict[str, list[str]]  # by stack, the blocks that look over a finished fit
 
     def pilot(self, name: str) -> Problem:
-        """A stack on its first data set. Unpadded, as traced data are."""
-        data = self.generator.data(self.pilots[name])
-        problem = Problem.pose(self.stacks[name].blocks, data, self.options[name], pad=False)
+        """A stack on the data set that gives compiled code its form."""
+        problem = _posed(self.generator, self.pilots[name], self.stacks[name], self.options[name])
         if _digests(problem.plan) != self.digests[name]:
             raise changed(f"A function of the stack {name!r}")
         return problem
@@ -95,12 +98,12 @@ def lay_out(
     with collected_warnings():
         for scenario in scenarios:
             generator, pilots, targets = Generator(generate, scenario, seed), {}, []
-            digests = {}
+            digests, reviewers = {}, {}
             wanted = {name: true_values(truth, scenario, name, names) for name in stacks}
             _check_blocks(wanted, stacks)
             for name, stack in stacks.items():
                 try:
-                    pilots[name], found, digests[name] = _pilot(
+                    pilots[name], found, plan = _pilot(
                         generator, name, stack, options[name], wanted[name]
                     )
                 except Exception as error:
@@ -108,13 +111,28 @@ def lay_out(
                     error.add_note(f"This came from setting up the stack {name!r}{where}.")
                     raise
                 targets += found
+                digests[name], reviewers[name] = _digests(plan), _reviewers(plan)
             generator.settle(min(pilots.values()))
-            cells.append(Cell(generator, stacks, options, pilots, tuple(targets), digests))
+            cells.append(
+                Cell(generator, stacks, options, pilots, tuple(targets), digests, reviewers)
+            )
     return cells
+
+
+def _posed(generator: Generator, replicate: int, stack: Stack, options: Options) -> Problem:
+    """With as many rows as traced data have. A grid has a spare one, so that padding is tested."""
+    room = generator.grid and generator.grid + 1
+    table = Table(*as_frame(generator.data(replicate)), room=room)
+    return Problem.pose(stack.blocks, table, options, pad=room is not None)
 
 
 def _digests(plan: Plan) -> list[str]:
     return [program.digest for program in plan.programs]
+
+
+def _reviewers(plan: Plan) -> list[str]:
+    groups = (node.group for node in plan.nodes.values() if isinstance(node.block, Reviewer))
+    return list(dict.fromkeys(groups))
 
 
 def _block(key: str) -> str:
@@ -139,22 +157,21 @@ def _check_blocks(wanted: dict[str, dict[str, np.ndarray]], stacks: dict[str, St
 
 def _pilot(
     generator: Generator, name: str, stack: Stack, options: Options, truth: dict[str, Any]
-) -> tuple[int, list[Target], list[str]]:
+) -> tuple[int, list[Target], Plan]:
     """The first replicate that has every term. It is only set up, and need not be solvable."""
     truth = {key: values for key, values in truth.items() if _block(key) in stack.blocks}
     errors: list[Exception] = []
     start = time.process_time()
     while len(errors) < MOST_PILOTS and (not errors or time.process_time() < start + PATIENCE):
         try:
-            data = generator.data(len(errors))
-            plan = Problem.pose(stack.blocks, data, options, pad=False).plan
+            plan = _posed(generator, len(errors), stack, options).plan
         except ModelError:
             raise
         except Exception as error:
             errors.append(error)
             continue
         try:
-            return len(errors), _targets(name, plan, truth), _digests(plan)
+            return len(errors), _targets(name, plan, truth), plan
         except ModelError as error:
             # A rare level, and its terms, may be absent from this data set.
             errors.insert(0, error)

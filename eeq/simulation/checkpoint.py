@@ -19,6 +19,8 @@ from eeq.simulation.scenarios import plain
 FORMAT, VERSION = "eeq simulation", 1
 # Recomputed replicates must agree with stored ones to this share of a standard error.
 TOLERANCE = 1e-6
+# The tables that are stored as positions in a list of texts, and the names of those lists.
+TEXTS = {"status": "statuses", "warnings": "warnings", "fallbacks": "fallbacks"}
 
 
 @dataclasses.dataclass
@@ -30,6 +32,7 @@ class Sheet:
     settings: dict[str, Any]
     targets: tuple[Target, ...]
     parts: list[Outcomes]
+    reviewers: dict[str, list[str]]  # by stack, the blocks that look over a finished fit
 
     @property
     def outcomes(self) -> Outcomes:
@@ -78,7 +81,7 @@ class Record:
         }
         scenarios = [cell.generator.scenario for cell in cells]
         sheets = [
-            Sheet(each.name, each.n, plain(each.settings), cell.targets, [])
+            Sheet(each.name, each.n, plain(each.settings), cell.targets, [], cell.reviewers)
             for each, cell in zip(scenarios, cells, strict=True)
         ]
         return Record(cells[0].generator.seed, options, sheets)
@@ -126,19 +129,16 @@ def write(record: Record, path: Path) -> None:
     scenarios = []
     arrays: dict[str, np.ndarray] = {}
     for index, sheet in enumerate(record.sheets):
-        outcomes = sheet.outcomes
-        (statuses, status), (cautions, warnings) = (
-            _coded(outcomes.status),
-            _coded(outcomes.warnings),
-        )
-        outcomes = outcomes._replace(status=status, warnings=warnings)
-        arrays |= {f"{index}/{name}": values for name, values in outcomes._asdict().items()}
+        tables, texts = sheet.outcomes._asdict(), {}
+        for name, key in TEXTS.items():
+            texts[key], tables[name] = _coded(tables[name])
+        arrays |= {f"{index}/{name}": values for name, values in tables.items()}
         targets = [
             t._asdict() | {"truth": t.truth if np.isfinite(t.truth) else None}
             for t in sheet.targets
         ]
         about = {"name": sheet.name, "n": sheet.n, "settings": sheet.settings}
-        scenarios.append(about | {"targets": targets, "statuses": statuses, "warnings": cautions})
+        scenarios.append(about | {"targets": targets, "reviewers": sheet.reviewers} | texts)
     header = {"format": FORMAT, "version": VERSION, "eeq": record.release, "seed": record.seed}
     header |= {"stacks": record.options, "scenarios": scenarios}
     members = {f"{name}.npy": values for name, values in arrays.items()}
@@ -163,13 +163,15 @@ def _sheet(archive: archives.Archive, index: int, about: dict[str, Any]) -> Shee
     def array(name: str) -> np.ndarray:
         return archive.array(f"{index}/{name}.npy")
 
-    replicate, estimate, se, codes, compiled = map(array, Outcomes._fields[:-1])
-    status, warnings = np.array(about["statuses"], object)[codes], np.full(codes.shape, "", object)
-    if "warnings" in about:
-        warnings = np.array(about["warnings"], object)[array("warnings")]
-    outcomes = Outcomes(replicate, estimate, se, status, compiled, warnings)
+    tables = {name: array(name) for name in Outcomes._fields if name not in TEXTS}
+    for name, key in TEXTS.items():
+        if key in about or name == "status":
+            tables[name] = np.array(about[key], object)[array(name)]
+        else:
+            tables[name] = np.full(tables["se"].shape, "", object)
     targets = tuple(
         Target(**each | {"truth": np.nan if each["truth"] is None else each["truth"]})
         for each in about["targets"]
     )
-    return Sheet(about["name"], about["n"], about["settings"], targets, [outcomes])
+    parts, reviewers = [Outcomes(**tables)], about.get("reviewers", {})
+    return Sheet(about["name"], about["n"], about["settings"], targets, parts, reviewers)

@@ -15,6 +15,7 @@ from eeq.base.errors import ModelError
 from eeq.runtime.fingerprint import fingerprint
 from eeq.runtime.kernels import Kernel
 from eeq.runtime.recording import Recording, record
+from eeq.simulation.grid import PRESENT, without_absent
 from eeq.simulation.scenarios import Scenario
 from eeq.tables.frames import as_frame
 
@@ -34,11 +35,16 @@ class Generator:
         floats = {k: np.float64(v) for k, v in scenario.settings.items() if isinstance(v, float)}
         self.arguments: dict[str, np.float64] = {}
         self._recording: Recording | None = None
+        # Why it cannot be traced.
+        self.refusal = "The generator takes a NumPy generator, `rng`, rather than a JAX key."
         for arguments in [] if self.takes_numpy else [floats, {}] if floats else [{}]:
             if recording := self._trace(arguments):
                 self.arguments, self._recording = arguments, recording
                 break
         self.traceable = self._recording is not None
+        outputs = self._recording.outputs if self._recording else {}
+        # The number of rows, present or absent, if it marks some as absent.
+        self.grid: int | None = outputs[PRESENT].aval.shape[0] if PRESENT in outputs else None
         # What it computes: its program's digest or, once `settle` is called, that of a data set.
         self._digest, self._witness = self._recording.digest if self._recording else "", 0
         # Stands for the code of `columns`.
@@ -68,7 +74,8 @@ class Generator:
             random = np.random.default_rng(words)
             return self.generate(random, self.scenario.n, **self.scenario.settings)
         if self.traceable:
-            return Kernel(("generate", self.key), self.columns, quick=False)(words, self.arguments)
+            kernel = Kernel(("generate", self.key), self.columns, quick=False)
+            return without_absent(kernel(words, self.arguments))
         return self._live(words, {})
 
     def settle(self, replicate: int) -> None:
@@ -107,8 +114,10 @@ class Generator:
             found = record(
                 lambda given, _: self._live(*given), (self.keys([0])[0], dict(arguments))
             )
-        except Exception:
+        except Exception as error:
+            self.refusal = f"The generator cannot be traced by JAX ({type(error).__name__})."
             return None
+        self.refusal = "The generator gives something else than a dictionary of JAX arrays."
         out = found.outputs
         arrays = isinstance(out, dict) and all(map(_is_numeric, out.values()))
         return found if arrays else None

@@ -2,25 +2,22 @@
 
 import functools
 import threading
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from eeq.base.checks import Check, all_passed, checked, emit, report
-from eeq.base.errors import NeedsHost, collected_warnings
+from eeq.base.checks import Check, report
+from eeq.base.errors import collected_warnings
 from eeq.base.replicates import OK, reason
 from eeq.engine.estimates import Estimates
-from eeq.engine.fitting import misuse_of_weights
-from eeq.engine.problem import Problem
-from eeq.graph.block import Block
-from eeq.runtime.backend import TRACED
-from eeq.runtime.batching import UNTRACEABLE, Batched
-from eeq.runtime.fingerprint import fingerprint
 from eeq.simulation.cells import Cell
-from eeq.tables.table import TracedTable
+from eeq.simulation.compiled import Answer, CompiledCell, Untraced
+
+# With absent rows, the first of this many replicates that compiled code solves is also fitted on
+# the host. The two must agree to this share of a standard error.
+WITNESSES, TOLERANCE = 8, 1e-5
 
 
 class Outcomes(NamedTuple):
@@ -32,6 +29,7 @@ class Outcomes(NamedTuple):
     status: np.ndarray
     compiled: np.ndarray
     warnings: np.ndarray  # those of the fit, a line each
+    fallbacks: np.ndarray  # why it was fitted on the host
 
     @staticmethod
     def blank(replicates: Any, targets: int) -> "Outcomes":
@@ -42,6 +40,7 @@ class Outcomes(NamedTuple):
             np.full(shape, np.nan),
             np.full(shape, OK, dtype=object),
             np.zeros(shape, dtype=bool),
+            np.full(shape, "", dtype=object),
             np.full(shape, "", dtype=object),
         )
 
@@ -57,26 +56,15 @@ class Outcomes(NamedTuple):
 class Runner:
     def __init__(self, cell: Cell, batch: int | None = None, threaded: bool = True) -> None:
         self.cell, self.batch, self.threaded = cell, batch, threaded
+        self._owner = np.array([target.stack for target in cell.targets])
         self._lock = threading.Lock()
-        # By stack, the warnings that the form of the data draws, and so hold for every replicate.
-        self._standing: dict[str, list[str]] = {}
         cell.check_unchanged(() if cell.generator.traceable else cell.stacks)
 
     def __call__(self, replicates: np.ndarray) -> Outcomes:
-        cell, generator = self.cell, self.cell.generator
-        out = Outcomes.blank(replicates, len(cell.targets))
-        owner = np.array([target.stack for target in cell.targets])
-        if generator.traceable:
-            keys = generator.keys(replicates)
-            with self._lock:
-                self.program.compiled(keys[0], generator.arguments)
-            for name, found in self.program(keys, generator.arguments).items():
-                estimate, se, solved, cautions = found
-                place = np.ix_(solved, owner == name)
-                out.estimate[place], out.se[place] = estimate[solved], se[solved]
-                out.compiled[place] = True
-                for row in np.flatnonzero(solved).tolist():
-                    out.warnings[row, owner == name] = self._worded(name, cautions, row)
+        generator, owner = self.cell.generator, self._owner
+        with self._lock:
+            refused = self._refused
+        out = self._compiled(replicates, refused)
         # Compiled code has one solver and no words. The host rescues a replicate, or says why not.
         for row in np.flatnonzero(~out.compiled.all(axis=1)).tolist():
             data = functools.cache(functools.partial(generator.data, replicates[row]))
@@ -86,9 +74,62 @@ class Runner:
                 out.warnings[row, owner == name] = _lines(texts)
         return out
 
+    @functools.cached_property
+    def _code(self) -> CompiledCell:
+        return CompiledCell(self.cell, self.batch, self.threaded)
+
+    @functools.cached_property
+    def _refused(self) -> dict[str, str]:
+        """The stacks that run on the host alone, each with the reason. This compiles the others."""
+        generator = self.cell.generator
+        if not generator.traceable:
+            return dict.fromkeys(self.cell.stacks, generator.refusal)
+        if self._code.pilots:
+            self._code.program.compiled(generator.keys([0])[0], generator.arguments)
+        refused = self._code.refused
+        return refused | self._unlike_fits(refused) if generator.grid else refused
+
+    def _unlike_fits(self, refused: dict[str, str]) -> dict[str, str]:
+        """A block's `prepare` may take absent rows for real ones, and only a result shows that."""
+        ours, found = self._compiled(np.arange(WITNESSES), refused), {}
+        theirs = Outcomes.blank(ours.replicate, len(self._owner))
+        for name in self.cell.stacks:
+            columns = self._owner == name
+            for row in np.flatnonzero(ours.compiled[:, columns].all(axis=1))[:1].tolist():
+                with collected_warnings():
+                    data = functools.partial(self.cell.generator.data, row)
+                    self._on_host(data, name, theirs, row)
+                a, b = (np.stack([x.estimate, x.se])[:, row, columns] for x in (ours, theirs))
+                if not np.allclose(a, b, 1e-9, TOLERANCE * ours.se[row, columns]):
+                    found[name] = (
+                        f"In replicate {row}, compiled code and an ordinary fit disagree. A "
+                        "block's `prepare` may count absent rows; it should go by table.real."
+                    )
+        return found
+
+    def _compiled(self, replicates: np.ndarray, refused: dict[str, str]) -> Outcomes:
+        generator = self.cell.generator
+        out = Outcomes.blank(replicates, len(self._owner))
+        found: dict[str, Answer | Untraced] = {}
+        if len(refused) < len(self.cell.stacks):
+            found = self._code.program(generator.keys(replicates), generator.arguments)
+        for name, each in (found | {k: Untraced(why) for k, why in refused.items()}).items():
+            columns = self._owner == name
+            if isinstance(each, Untraced):
+                out.fallbacks[:, columns] = each.reason
+                continue
+            solved = np.asarray(each.fault < 0)
+            place = np.ix_(solved, columns)
+            out.estimate[place], out.se[place] = each.estimate[solved], each.se[solved]
+            out.compiled[place] = True
+            out.fallbacks[:, columns] = np.array([*each.reasons, ""], object)[each.fault, None]
+            for row in np.flatnonzero(solved).tolist():
+                out.warnings[row, columns] = self._worded(name, each.cautions, row)
+        return out
+
     def _worded(self, name: str, cautions: list[Check], row: int) -> str:
         failed = [jax.tree.map(lambda x: x[row], each) for each in cautions if not each.passed[row]]
-        return _lines([*self._standing[name], *report(failed, quiet=True)])
+        return _lines([*self._code.standing[name], *report(failed, quiet=True)])
 
     def _on_host(self, data: Any, name: str, out: Outcomes, row: int) -> None:
         cell = self.cell
@@ -108,74 +149,6 @@ class Runner:
                     out.estimate[row, [column]], out.se[row, [column]] = _read(fit, [term])
                 except Exception as error:
                     out.status[row, column] = reason(error)
-
-    @functools.cached_property
-    def pilots(self) -> dict[str, Problem]:
-        pilots = {}
-        for name in self.cell.stacks:
-            with collected_warnings() as texts:
-                pilots[name] = self.cell.pilot(name)
-            self._standing[name] = texts + misuse_of_weights(pilots[name])
-        return pilots
-
-    @functools.cached_property
-    def program(self) -> Batched:
-        cell, generator = self.cell, self.cell.generator
-        form = [
-            (name, [n.key for n in pilot.plan.nodes.values()], cell.terms(name), pilot.options)
-            for name, pilot in self.pilots.items()
-        ]
-        facts = [(pilot.table.statics, pilot.dropped > 0) for pilot in self.pilots.values()]
-        rows = max(pilot.table.size for pilot in self.pilots.values())
-        key = ("simulate", generator.key, fingerprint((form, facts)))
-        return Batched(key, self._replicate, rows, self.batch, threaded=self.threaded)
-
-    def _replicate(self, words: Any, arguments: dict[str, Any]) -> dict[str, Any]:
-        """By traceable stack: its estimates, their errors, whether they hold, and its cautions."""
-        # Without the barrier, XLA draws the same numbers again in each place that uses them.
-        columns = jax.lax.optimization_barrier(self.cell.generator.columns(words, arguments))
-        groups: dict[Hashable, list[str]] = {}
-        for name, pilot in self.pilots.items():
-            # Stacks share sorts, designs and solutions, unless one adds columns of its own.
-            adds = any(type(b).extend is not Block.extend for b in pilot.plan.blocks.values())
-            key = name if adds else (self.cell.pilots[name], pilot.options)
-            groups.setdefault(key, []).append(name)
-        results = {}
-        for names in groups.values():
-            found, checks = checked(self._fit_together, columns, names)
-            for name, (estimate, se, solved, own) in found.items():
-                finite = jnp.isfinite(estimate).all() & jnp.isfinite(se).all()
-                results[name] = estimate, se, solved & finite & all_passed(checks), own
-        return results
-
-    def _fit_together(self, columns: dict[str, Any], names: list[str]) -> dict[str, Any]:
-        table = TracedTable(columns, self.pilots[names[0]].table)
-        table.statics = {k: v for n in names for k, v in self.pilots[n].table.statics.items()}
-        results = {}
-        known: dict[Any, Any] = {}
-        for name in names:
-            pilot, terms = self.pilots[name], self.cell.terms(name)
-            plan, places = pilot.plan, pilot.plan.terms
-            try:
-                if pilot.dropped:
-                    raise NeedsHost
-                sampling = table.sampling = pilot.options.sampling(table, plan.blocks)
-                inputs, checks = checked(plan.bind, table)
-                # Stacks share their preparation, and so its failures.
-                emit(checks)
-                solution = plan.solve(
-                    TRACED, inputs, sampling.weights, known=known, sampling=sampling
-                )
-                derivatives = plan.sweep(TRACED, inputs, solution).sensitivity(terms)
-                se = jnp.linalg.norm(sampling.contributions(derivatives), axis=1)
-            except UNTRACEABLE:
-                continue
-            values = plan.estimates(inputs, solution.point.theta)
-            estimate = jnp.stack([values[places[t][0].name][places[t][1]] for t in terms])
-            checks += [check for solved in solution.solved for check in solved.checks]
-            cautions = [check for check in checks if check.error is None]
-            results[name] = estimate, se, solution.converged, cautions
-        return results
 
 
 def _lines(texts: Iterable[str]) -> str:

@@ -48,15 +48,27 @@ class Study(Transportable):
         It has the number of `replicates` that drew it, the `first` of them, and that one's
         `message`. Warnings of one kind differ only in their numbers.
         """
+        return self._tally("warnings", "message")
+
+    @functools.cached_property
+    def fallbacks(self) -> pd.DataFrame:
+        """A row for each scenario, stack and `reason` for fitting on the host, which is slower.
+
+        It has the number of `replicates`, and the `first` of them. With none, all were compiled.
+        """
+        return self._tally("fallbacks", "reason")
+
+    def _tally(self, field: str, heading: str) -> pd.DataFrame:
         found: dict[tuple[str, str, str], tuple[str, dict[int, None]]] = {}
         for sheet in self._record.sheets:
             out = sheet.outcomes.rows(sheet.outcomes.replicate < self._replicates)
-            for row, column in np.argwhere(out.warnings != ""):
-                for text in out.warnings[row, column].splitlines():
+            texts = getattr(out, field)
+            for row, column in np.argwhere(texts != ""):
+                for text in texts[row, column].splitlines():
                     key = sheet.name, sheet.targets[column].stack, kind_of(text)
                     found.setdefault(key, (text, {}))[1][int(out.replicate[row])] = None
         rows = [(*key[:2], len(drew), min(drew), text) for key, (text, drew) in found.items()]
-        table = pd.DataFrame(rows, columns=["scenario", "stack", "replicates", "first", "message"])
+        table = pd.DataFrame(rows, columns=["scenario", "stack", "replicates", "first", heading])
         table = table.sort_values("replicates", ascending=False, kind="stable", ignore_index=True)
         return table if "scenario" in self._keys else table.drop(columns="scenario")
 
@@ -81,8 +93,27 @@ class Study(Transportable):
                     rows[key] = measures(groups[key], other, target.scale, level)
         index = pd.MultiIndex.from_tuples(list(rows), names=self._keys)
         table = summary.Summary(list(rows.values()), index=index)
-        table.attrs["notes"] = (*_failures(results), *cautions(self))
+        table.attrs["notes"] = (
+            *_failures(results),
+            *cautions(self),
+            *self._unreviewed(),
+            *_on_host(self.fallbacks),
+        )
         return table
+
+    def _unreviewed(self) -> list[str]:
+        """A note on the warnings that compiled replicates could not draw."""
+        blocks: dict[str, None] = {}
+        for sheet in self._record.sheets:
+            out = sheet.outcomes.rows(sheet.outcomes.replicate < self._replicates)
+            for target, compiled in zip(sheet.targets, out.compiled.T, strict=True):
+                if compiled.any():
+                    blocks |= dict.fromkeys(sheet.reviewers.get(target.stack, ()))
+        note = (
+            f"Not checked in compiled replicates: the warnings of {listing(blocks, 4)} that need a "
+            "finished fit. study.fit gives them for one replicate."
+        )
+        return [note] if blocks else []
 
     def plot(
         self,
@@ -204,6 +235,19 @@ def cautions(study: Study, most: int = 3) -> list[str]:
         for rows in kinds[:most]
     ]
     return lines + [f"{len(kinds) - most} more kinds are in .warnings."] * (len(kinds) > most)
+
+
+def _on_host(fallbacks: pd.DataFrame, most: int = 3) -> list[str]:
+    """A line for each of the commonest reasons for leaving compiled code."""
+    reasons = sorted(fallbacks.groupby("reason", sort=False), key=lambda x: -x[1].replicates.sum())
+    lines = [
+        f"On the host, for {rows.replicates.sum():,} fits of {listing(rows['stack'].unique(), 4)}: "
+        f"{reason}"
+        for reason, rows in reasons[:most]
+    ]
+    return lines + [f"{len(reasons) - most} more reasons are in .fallbacks."] * (
+        len(reasons) > most
+    )
 
 
 def _choose(option: str, name: str | None, known: Collection[str], first: bool = False) -> str:

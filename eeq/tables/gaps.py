@@ -44,6 +44,10 @@ def observed_key(name: str) -> str:
     return f"\0{name}"
 
 
+# The name under which functions read whether each row is real, rather than padding.
+REAL = observed_key("\0")
+
+
 class Gap(NamedTuple):
     """Some cells of one column."""
 

@@ -83,9 +83,12 @@ def _sort(table: Table, subject: str, time: str) -> Panel:
     table.check_present((subject, time))
     xp, n = table.xp, table.n
     ids = table.numeric(subject) if table.traced else _codes(table.series(subject))
-    order = xp.lexsort((table.numeric(time)[:n], ids))
+    times = table.numeric(time)[:n]
+    if table.traced and table.has_padding:
+        ids, times = xp.where(table.real, ids, np.inf), xp.where(table.real, times, 0)
+    order = xp.lexsort((times, ids))
     ids, padding = ids[order], xp.ones(table.size - n, bool)
-    first = xp.concatenate([xp.ones(1, bool), ids[1:] != ids[:-1], padding])
+    first = xp.concatenate([xp.ones(1, bool), (ids[1:] != ids[:-1]) | (ids[1:] == np.inf), padding])
     order = xp.concatenate([order, xp.arange(n, table.size)])
     rank = xp.argsort(order)
     previous = xp.where(first, order, xp.roll(order, 1))

@@ -46,7 +46,10 @@ class Sampling:
         table.check_present(name for name in (*options.values(), subject) if name is not None)
         xp, n, grouping = table.xp, table.n, cluster or subject
         repeats = None if frequencies is None else _frequencies(table, frequencies)
-        total = xp.ones(n) if weights is None else _positive(table, weights)
+        # Traced padding is among the n rows, and has no weight and no frequency.
+        real = xp.asarray(table.real[:n], float)
+        repeats = None if repeats is None else repeats * real
+        total = real if weights is None else real * _positive(table, weights)
         total = total if repeats is None else total * repeats
         unit, copies, index = None, repeats, table.index
         if grouping is not None:
@@ -72,7 +75,7 @@ class Sampling:
             table,
             whole or table,
             lambda values, message: _per_group(table, grouping, values, message),
-            sampling.standing_for(xp.ones(n) if repeats is None else repeats),
+            sampling.standing_for(real if repeats is None else repeats),
         )
         sampling = dataclasses.replace(sampling, survey=survey)
         if weights is not None or population is None:

@@ -2,18 +2,17 @@
 
 import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from eeq.base.arrays import Either, Namespace
-from eeq.base.checks import require
-from eeq.base.errors import DataError, ModelError, NeedsHost, listing, nearest
+from eeq.base.errors import DataError, ModelError, listing, nearest
 from eeq.tables.frames import as_frame, holds_numbers, numbers_behind
-from eeq.tables.gaps import MissingValues, observed_key
+from eeq.tables.gaps import REAL, MissingValues, observed_key
 from eeq.tables.labels import Labels, Level
 from eeq.tables.text import check_is_text
 
@@ -37,12 +36,19 @@ class Table:
     block = ""
 
     def __init__(
-        self, frame: pd.DataFrame, matrices: Mapping[str, np.ndarray], *, pad: bool = False
+        self,
+        frame: pd.DataFrame,
+        matrices: Mapping[str, np.ndarray],
+        *,
+        pad: bool = False,
+        room: int | None = None,
     ) -> None:
+        """`room` is the size to pad to, where a compiled study has fixed one."""
         self.frame = frame
         self.matrices = dict(matrices)
         self.n = len(frame)
-        self.size = padded_size(self.n + 1) if pad else self.n
+        self.size = (room or padded_size(self.n + 1)) if pad else self.n
+        self.room = room
         self.statics: dict[Hashable, Any] = {}
         # Work that is not done again when the same rows are rebuilt, such as a trained learner.
         self.kept: dict[Hashable, Any] = {}
@@ -55,11 +61,20 @@ class Table:
     def rebuilt(self, *, keep: np.ndarray | None = None, pad: bool) -> "Table":
         """The same data afresh, or only its rows `keep`."""
         if keep is None:
-            table = Table(self.frame, self.matrices, pad=pad)
+            table = Table(self.frame, self.matrices, pad=pad, room=self.room)
             table.sampling, table.kept, table.block = self.sampling, self.kept, self.block
             return table
         matrices = {name: values[keep] for name, values in self.matrices.items()}
-        return Table(self.frame.loc[keep], matrices, pad=pad)
+        return Table(self.frame.loc[keep], matrices, pad=pad, room=self.room)
+
+    @property
+    def real(self) -> Bool[Either, " n"]:
+        """True for each real row, and false for padding."""
+        return np.arange(self.size) < self.n
+
+    @property
+    def has_padding(self) -> bool:
+        return self.size > self.n
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,6 +83,9 @@ class Table:
     def add(self, name: str, values: Either) -> None:
         """Add a column of `n` values, for formulas and functions to read."""
         self.frame = self.frame.assign(**{name: getattr(values, "array", values)})
+        self._forget(name)
+
+    def _forget(self, name: str) -> None:
         self._memo = {k: v for k, v in self._memo.items() if k != "names" and name not in k}  # type: ignore[operator]
 
     def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
@@ -86,13 +104,27 @@ class Table:
             self.statics[key] = compute()
         return self.statics[key]
 
+    def settled(self, key: Hashable, value: Either, what: str) -> np.ndarray:
+        """A value that shapes the program, such as a count, as a NumPy array.
+
+        A traced table borrows it, and a replicate whose own `value` differs is fitted on the host.
+        `what` names it in the reason for that.
+        """
+        if not self.traced:
+            self.statics[key] = np.asarray(value)
+        fact: np.ndarray = self.static(key, lambda: np.asarray(value))
+        if self.traced:
+            same = np.shape(value) == fact.shape and jnp.all(value == fact)
+            self.require(same, f"The replicate differs from the usual one in {what}.")
+        return fact
+
     def weights(self) -> np.ndarray:
         """Each real row's sampling weight times its frequency."""
         return np.ones(self.n) if self.sampling is None else self.sampling.weights[: self.n]
 
     def used(self) -> Float[Either, " n"]:
         """1 for each row that a block is fitted on, and 0 for the others and for padding."""
-        return self.xp.asarray(np.arange(self.size) < self.n, float)
+        return self.xp.asarray(self.real, float)
 
     def counts(self, names: Iterable[str] = ()) -> np.ndarray | None:
         """How often each real row counts toward these columns' knots; None if each does once."""
@@ -249,6 +281,8 @@ class Table:
 
     def column(self, name: str) -> "Float[Either, ' n'] | Labels":
         """A column as a block's function gets it from `data`."""
+        if name == REAL:
+            return self.real
         if isinstance(name, str) and name.startswith(observed_key("")):
             return self.observed(name[1:])
         if self.is_numeric(name):
@@ -281,93 +315,6 @@ class Table:
                 message = message.replace("{value}", listing([value]))
             message = message.replace("{rows}", self.describe(~holds))
         raise DataError(message)
-
-
-class TracedTable(Table):
-    """Numeric columns inside a compiled function, shaped like a host table already fitted.
-
-    Failed checks are collected as flags, and anything that needs pandas raises `NeedsHost`.
-    """
-
-    xp = jnp
-    traced = True
-
-    def __init__(self, columns: Mapping[str, Either], pilot: Table) -> None:
-        self.columns = {name: jnp.asarray(values) for name, values in columns.items()}
-        self.n = self.size = len(next(iter(self.columns.values())))
-        self.statics = pilot.statics
-        self._memo = {}
-
-    @property
-    def frame(self) -> NoReturn:
-        raise NeedsHost
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(self.columns)
-
-    def add(self, name: str, values: Either) -> None:
-        self.columns[name] = jnp.asarray(values)
-
-    def static(self, key: Hashable, compute: Callable[[], T]) -> T:
-        if key not in self.statics:
-            raise NeedsHost
-        return self.statics[key]
-
-    def pad(self, values: Either) -> Either:
-        return values
-
-    def check_present(self, names: Iterable[str]) -> None:
-        for name in names:
-            self.numeric(name)
-
-    def series(self, name: str) -> NoReturn:
-        raise NeedsHost
-
-    def is_numeric(self, name: str) -> bool:
-        return True
-
-    def numeric(self, name: str) -> Float[Either, " n"]:
-        def convert() -> Array:
-            values = self.columns[name].astype(float)
-            require(jnp.isfinite(values), f"Column {name!r} has missing or infinite values.")
-            return values
-
-        return self.memo(("numeric", name), convert)
-
-    def levels(self, name: str, reference: Level = None) -> tuple[Level, ...]:
-        levels = super().levels(name, reference)
-        matches = self._matches(name, levels)
-        same = matches.any(axis=0).all() & matches.any(axis=1).all()
-        require(same, f"Column {name!r} has other levels than the first data set had.")
-        return levels
-
-    def codes(self, name: str, levels: tuple[Level, ...]) -> Int[Either, " n"]:
-        position = np.arange(len(levels), dtype=np.int32)[None, :]
-        return jnp.sum(self._matches(name, levels) * position, axis=1, dtype=jnp.int32)
-
-    def groups(self, name: str) -> tuple[Either, pd.Index]:
-        """Their number is unknown, so a group goes by one of its rows, and other rows by none."""
-
-        def find() -> Array:
-            labels = self.numeric(name)
-            order = jnp.argsort(labels)
-            return order[jnp.searchsorted(labels[order], labels)]
-
-        return self.memo(("groups", name), find), self.index
-
-    @property
-    def index(self) -> pd.Index:
-        return pd.RangeIndex(self.n)
-
-    def observed(self, name: str) -> Bool[Either, " n"]:
-        return jnp.isfinite(self.numeric(name))
-
-    def _matches(self, name: str, levels: tuple[Level, ...]) -> Array:
-        return self.numeric(name)[:, None] == np.array(levels, float)[None, :]
-
-    def require(self, holds: Either, message: str, column: str | None = None) -> None:
-        require(holds, message.replace("{rows}", "some rows").replace("{value}", "a bad value"))
 
 
 class Columns(Mapping[str, PyTree]):

@@ -11,7 +11,7 @@ from eeq.base.checks import all_passed, checked
 from eeq.estimators import standardized_risk
 from eeq.numerics.running_sum import _in_a_loop, _in_parallel, running_sum
 from eeq.runtime.backend import TRACED
-from eeq.tables.table import TracedTable
+from eeq.tables.traced import TracedTable
 
 
 def test_a_whole_fit_maps_over_data_sets(cohort):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import small_study
-from numpy.testing import assert_allclose
+from compiled_studies import assert_equals_fits
 from pandas.testing import assert_frame_equal
 from support import compilations
 
@@ -16,19 +16,6 @@ from eeq.models import Linear, Logistic
 from eeq.solvers.root import Root
 
 MEAN = small_study.STACKS["plain"]
-
-
-def assert_equals_fits(study, terms=None, count=None):
-    results = study.results.query(f"replicate < {count or np.inf}")
-    keys = [key for key in ("replicate", "stack", "scenario") if key in results]
-    for key, rows in results.groupby(keys):
-        try:
-            table = study.fit(*key).summary(*(terms or rows.term))
-        except eeq.Error as error:
-            assert (rows.status == str(error)).all() and rows.estimate.isna().all()
-        else:
-            assert (rows.status == "ok").all()
-            assert_allclose(rows[table.columns], table, rtol=1e-7, atol=1e-12)
 
 
 @pytest.fixture(scope="module")

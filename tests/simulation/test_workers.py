@@ -13,14 +13,14 @@ import jax
 import numpy as np
 import pytest
 import small_study
+from compiled_studies import assert_lowers_for_cuda
 from pandas.testing import assert_frame_equal
 from support import DATA
 
 import eeq
 from eeq.estimators.standardization import study as exposed
 from eeq.runtime import batching
-from eeq.simulation import cells, load, scenarios
-from eeq.simulation.replicates import Runner
+from eeq.simulation import load
 
 
 @pytest.fixture(scope="module")
@@ -105,17 +105,10 @@ def test_side_by_side_as_on_a_gpu(whole, monkeypatch):
     assert_frame_equal(small_study.run(batch=16).results, whole, rtol=1e-9)
 
 
-def test_a_doubly_robust_study_lowers_for_cuda_without_callbacks(monkeypatch):
-    monkeypatch.setattr(batching, "side_by_side", lambda: True)
+def test_a_doubly_robust_study_lowers_for_cuda_without_callbacks():
     stacks = {"dr": exposed.estimator("dr", "right", "right")}
-    (cell,) = cells.lay_out(
-        exposed.generate, scenarios.expand(None, 2000), stacks, cells.fit_options(stacks),
-        exposed.truth(), 0,
-    )  # fmt: skip
-    traced = Runner(cell).program.trace(cell.generator.keys([0])[0], {})
-    text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert list(traced.out_info) == ["dr"]
-    assert "cusolver" in text and "callback" not in text and "lapack" not in text
+    text = assert_lowers_for_cuda(exposed.generate, stacks, n=2000, truth=exposed.truth())
+    assert "cusolver" in text
 
 
 class Elsewhere(concurrent.futures.ThreadPoolExecutor):

@@ -17,7 +17,8 @@ from eeq.models import Linear
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.formula import parse
 from eeq.tables.sampling import Sampling
-from eeq.tables.table import Table, TracedTable
+from eeq.tables.table import Table
+from eeq.tables.traced import TracedTable
 
 
 def sample(seed=1, n=150):

@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 
 import eeq
 from eeq.extend import Lag, Panel, add_lags, find_lags
-from eeq.tables.table import Table, TracedTable
+from eeq.tables.table import Table
+from eeq.tables.traced import TracedTable
 
 ROWS = pd.DataFrame({"id": [2, 1, 2, 1, 2], "t": [3, 2, 1, 1, 2], "L": [23.0, 12, 21, 11, 22]})
 
