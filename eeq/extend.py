@@ -3,9 +3,10 @@
 from eeq.base.arrays import ByRow, Codes, Either, Mask, Scalar
 from eeq.base.checks import expect, require
 from eeq.base.errors import check_choice, check_level, listing, nearest, warn
-from eeq.base.pytree import Frozen, Sum, by_row
+from eeq.base.pytree import Frozen, Sum, by_row, on_host
 from eeq.blocks.bases import EquationBlock, LossBlock
 from eeq.blocks.closed_form import ClosedForm, Contrast
+from eeq.blocks.constant import Constant
 from eeq.blocks.equations import weighted_sum
 from eeq.blocks.levels import Coded, Levels, by_level
 from eeq.graph.block import Block, Group
@@ -26,6 +27,7 @@ __all__ = [
     "ClosedForm",
     "Coded",
     "Codes",
+    "Constant",
     "Context",
     "Contrast",
     "Either",
@@ -54,6 +56,7 @@ __all__ = [
     "find_lags",
     "listing",
     "nearest",
+    "on_host",
     "parse_formula",
     "plot_axes",
     "plot_label",

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from eeq.base.arrays import ByRow, Either, Theta
 from eeq.base.checks import require
 from eeq.base.errors import check_choice
-from eeq.base.pytree import Sum
+from eeq.base.pytree import Sum, on_host
 from eeq.engine.estimates import Estimates
 from eeq.graph.context import Context
 from eeq.models.base import Regression, WithOffset
@@ -34,7 +34,7 @@ F = TypeVar("F", bound=FittedHazards)
 class ProportionalHazards(OwnCurves, WithOffset, Regression):
     """What the models that are fitted by a partial likelihood share."""
 
-    covariates: str
+    covariates: str = on_host()
     time: str = eqx.field(kw_only=True)
     event: str = eqx.field(kw_only=True)
     entry: str | None = eqx.field(default=None, kw_only=True)
@@ -195,6 +195,7 @@ class Cox(ProportionalHazards):
     events_first: bool | None = eqx.field(default=None, kw_only=True)
 
     title: ClassVar[str] = "Cox"
+    can_be_widened: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         puts_events_first(self.events_first, self.cause)
@@ -211,3 +212,4 @@ class ExactTimesCox(Cox):
     """For an estimator that merges near ties itself, and then sets some times apart on purpose."""
 
     merges_near_ties: ClassVar[bool] = False
+    can_be_widened: ClassVar[bool] = True

@@ -106,7 +106,7 @@ class FittedHazards(Frozen):
         design = self.arrays.design
         strata = dict(self.arrays.follow_up.strata)
         settings = {
-            k: v for k, v in settings.items() if k in design.formula.variables or k not in strata
+            k: v for k, v in settings.items() if k not in strata or k in design.formula.variables
         }
         return (design if table is None else design.on(table, settings)).linear(
             self.theta, settings
@@ -122,6 +122,8 @@ class FittedHazards(Frozen):
         ratio, stratum = self._ratio(table, settings), arrays.follow_up.stratum_for(table, settings)
         if table is None:
             ratio = arrays.design.blanked(ratio, settings, also=dict(arrays.follow_up.strata))
+        if arrays.subjects is None:
+            return Profiles(ratio, stratum, None)
         read = {*arrays.design.formula.variables, *dict(arrays.follow_up.strata)}
         fixed = {
             name
@@ -129,7 +131,7 @@ class FittedHazards(Frozen):
             if not getattr(value, "shape", ()) and not isinstance(value, list | tuple)
         }
         varying = bool(read - fixed) or arrays.design.offset is not None
-        if arrays.subjects is not None and (varying or own):
+        if varying or own:
             paths = arrays.subjects.paths if table is None else arrays.subjects.on(table)
             if varying and table is None:
                 arrays.subjects.check(histories=own)

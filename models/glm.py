@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from eeq.base.arrays import ByRow, Either, Namespace, Theta, namespace
 from eeq.base.checks import require
 from eeq.base.errors import DataError, ModelError, check_choice, listing
-from eeq.base.pytree import Frozen, Sum, by_row
+from eeq.base.pytree import Frozen, Sum, by_row, by_term
 from eeq.blocks.equations import weighted_sum
 from eeq.graph.context import Context
 from eeq.models.base import Function, Regression, Where, design_for, result
@@ -95,7 +95,7 @@ def negative_log_likelihood(family: str, link: str, y: Array, eta: Array) -> Arr
 class GLMArrays(Frozen):
     design: DesignMatrix
     response: ByRow = by_row()  # a stand-in, where response= gives it
-    start: Theta
+    start: Theta = by_term()
     note: str | None = eqx.field(static=True, default=None)
 
 
@@ -143,6 +143,7 @@ class GLM(WithResponse, Regression):
 
     # Whether a penalty determines the coefficients even where the terms are collinear.
     penalised: ClassVar[bool] = False
+    can_be_widened: ClassVar[bool] = True
     divergence: ClassVar[str | None] = (
         "The data are separated: some rows' responses are predicted perfectly, or their fitted "
         "means reach the edge of their range. Remove that covariate, or merge its sparse levels."
@@ -251,8 +252,8 @@ class GLM(WithResponse, Regression):
             varies = weights @ y > 0
             require(
                 varies & (weights @ (1 - y) > 0) if self.family == "binomial" else varies,
-                f"The response of {self.formula!r} has no events, or nothing but events, in the "
-                "rows that the model uses. Check its coding, and any where=.",
+                "Its response has no events, or nothing but events, in the rows that the model "
+                "uses. Check its coding, and any where=.",
             )
         return weighted_sum(negative_log_likelihood(self.family, self.link, y, eta), weights)
 
@@ -263,6 +264,8 @@ class GLM(WithResponse, Regression):
 
 class Logistic(GLM):
     """Logistic regression: a `GLM` with the binomial family and the logit link."""
+
+    can_be_widened: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -280,6 +283,8 @@ class Logistic(GLM):
 
 class Linear(GLM):
     """Least squares: a `GLM` with the Gaussian family and the identity link."""
+
+    can_be_widened: ClassVar[bool] = True
 
     def __init__(
         self,

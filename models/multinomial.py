@@ -81,6 +81,7 @@ class Multinomial(WithResponse, Regression):
     reference: Level = eqx.field(default=None, kw_only=True)
     levels: Sequence[Level] | None = eqx.field(default=None, kw_only=True)
 
+    can_be_widened: ClassVar[bool] = True
     divergence: ClassVar[str | None] = GLM.divergence
 
     def __check_init__(self) -> None:

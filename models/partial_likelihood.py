@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from eeq.base.arrays import ByRow, Scalar, Theta
-from eeq.base.pytree import Frozen, Sum, by_row
+from eeq.base.pytree import Frozen, Sum, by_row, by_term
 from eeq.models.follow_up import FollowUp
 from eeq.models.paths import Subjects
 from eeq.models.ties import ByItem, Copies, Lingering, Ties, positive
@@ -19,7 +19,7 @@ class CoxArrays(Frozen):
     event: ByRow = by_row()  # 1 for the event that is modelled
     mean_offset: Scalar | None
     # The design in sorted order, so that Newton's steps never shuffle a matrix.
-    sorted_matrix: Float[Array, "items p"]
+    sorted_matrix: Float[Array, "items p"] = by_term()
     sorted_offset: ByItem | None
     copies: Copies | None
     subjects: Subjects | None  # None without entry times

@@ -66,6 +66,7 @@ class Propensity(Multinomial):
 
     target: str = eqx.field(default="all", kw_only=True)
 
+    can_be_widened: ClassVar[bool] = True
     divergence: ClassVar[str | None] = (
         "The data are separated: for some covariate values everyone has the same treatment, so "
         "positivity fails. Remove or coarsen that covariate, or restrict the population."

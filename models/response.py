@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 from eeq.base.arrays import ByRow, Either, Theta, namespace
 from eeq.base.checks import checked, require
 from eeq.base.errors import ModelError
-from eeq.base.pytree import flatten
+from eeq.base.pytree import flatten, on_host
 from eeq.graph.block import check_function
 from eeq.graph.context import Context
 from eeq.graph.evaluation import Evaluation, Point
@@ -45,7 +45,7 @@ def parse_model(formula: str, response: Function) -> Formula:
 class WithResponse(WithOffset):
     """A model with a `formula`, whose prepared arrays have a `design` and a `response`."""
 
-    formula: str
+    formula: str = on_host()
     response: Function = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -6,11 +6,10 @@ the parameters free, and the likelihood rises without end along one of them. A m
 limit of that path. Separation of any other kind is refused as usual.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from eeq.base.arrays import ByRow, Either, Scalar, Theta, namespace
@@ -58,7 +57,7 @@ def unmatched(
 
 def free_penalty(design: DesignMatrix, free: Float[Array, "p p"], params: Theta) -> Scalar:
     """It takes the free directions to the smallest scaled slopes, and moves no other."""
-    slopes = design.whitening * np.array([name != "Intercept" for name in design.names])[:, None]
+    slopes = design.whitening * design.is_slope[:, None]
     slopes = slopes * jnp.linalg.norm(jnp.linalg.inv(design.whitening), axis=0)[:, None]
     pull, rest = free @ slopes.T @ slopes, jnp.eye(len(free)) - free
     return jnp.sum((jnp.linalg.solve(pull @ free + rest, pull) @ params) ** 2)
@@ -69,6 +68,8 @@ def held(loss: Sum, penalty: Scalar, weights: ByRow) -> Sum:
 
 
 class OwnRowsGLM(GLM):
+    can_be_widened: ClassVar[bool] = True
+
     def describe(self) -> str:
         return f"GLM({self.formula!r}, family={self.family!r}, link={self.link!r})"
 

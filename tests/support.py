@@ -58,6 +58,7 @@ def assert_is_sandwich(fit):
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: _events.append(name))
+jax.monitoring.register_event_listener(lambda name, **_: _events.append(name))
 
 
 @contextlib.contextmanager
@@ -65,7 +66,11 @@ def compilations():
     """Gives a list that, after the block, has an entry for each program compiled or loaded."""
     first, found = len(_events), []
     yield found
-    found += [name for name in _events[first:] if name.endswith("backend_compile_duration")]
+    found += [
+        name
+        for name in _events[first:]
+        if name.endswith(("backend_compile_duration", "cache_hits"))
+    ]
 
 
 def assert_passes_as_a_users(fit):

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, dataclass_transform
+from typing import Any, NamedTuple, NoReturn, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -14,13 +14,29 @@ from jaxtyping import Array, PyTree
 
 from eeq.base.arrays import Vector, namespace
 
+F = TypeVar("F", bound="Frozen")
+
 
 def by_row(axis: int = 0) -> Any:
     """Marks a field whose arrays run over the data's rows, in the data's order, along `axis`."""
     return eqx.field(metadata={"rows": axis})
 
 
-@dataclass_transform(field_specifiers=(eqx.field, by_row))
+def by_term() -> Any:
+    """Marks a field whose array's last axis runs over the terms of the `design` beside it."""
+    return eqx.field(metadata={"terms": True})
+
+
+def on_host(**options: Any) -> Any:
+    """Marks a block's setting that compiled code does not use, so that a change compiles nothing.
+
+    It serves `prepare`, `labels`, `notes`, `describe` and the like. `options` are those of
+    `dataclasses.field`.
+    """
+    return eqx.field(metadata={"host": True}, **options)
+
+
+@dataclass_transform(field_specifiers=(eqx.field, by_row, by_term, on_host))
 class Frozen(eqx.Module):
     """A frozen pytree whose methods are plain Python methods.
 
@@ -34,6 +50,28 @@ class Frozen(eqx.Module):
         new = copy.copy(self)
         vars(new).update(changes)
         return new
+
+
+def marked(value: Frozen, mark: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(value) if mark in field.metadata]
+
+
+class _Hidden:
+    """What stands in for a setting `on_host`. Any use of it fails."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("compiled code used a setting that is on_host")
+
+    __repr__ = __bool__ = __eq__ = _refuse
+    __hash__ = object.__hash__
+
+    def __fingerprint__(self) -> None:
+        return None
+
+
+def without_host_fields(value: F) -> F:
+    hidden = {name: _Hidden() for name in marked(value, "host") if getattr(value, name) is not None}
+    return value.replace(**hidden) if hidden else value
 
 
 def map_in_order(fn: Callable[[Any], object], tree: PyTree) -> PyTree:
@@ -86,6 +124,10 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A module's structure is not equal to itself after pickling, but a module is."""
+        return _layout, (self.structure.unflatten(range(len(self.shapes))), self.shapes)
+
     def fold(self, flat: Vector) -> PyTree:
         if len(self.shapes) == 1:
             return jax.tree.unflatten(self.structure, [flat.reshape(self.shapes[0])])
@@ -103,6 +145,10 @@ class Layout:
             for index in np.ndindex(self.shapes[leaf]):
                 labels.append(", ".join([*prefix, *map(str, index)]))
         return tuple(labels)
+
+
+def _layout(example: PyTree, shapes: tuple[tuple[int, ...], ...]) -> Layout:
+    return Layout(jax.tree.structure(example), shapes)
 
 
 def flatten(tree: PyTree) -> Vector:

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 
 from eeq.base.checks import expect
 from eeq.base.errors import ModelError, check_choice
-from eeq.base.pytree import Sum, flatten, map_rows
+from eeq.base.pytree import Sum, flatten, map_rows, on_host
 from eeq.graph.block import Block
 from eeq.graph.context import Context
 from eeq.solvers.nonsmooth import ExplicitAcross
@@ -38,7 +38,7 @@ class ClosedForm(Block):
         scale: "log", "logit" or "log1p" to build the interval on that scale.
     """
 
-    names: Names | Callable[..., Sequence[str]] = eqx.field(default=None, kw_only=True)
+    names: Names | Callable[..., Sequence[str]] = on_host(default=None, kw_only=True)
     scale: str | None = eqx.field(default=None, kw_only=True)
 
     reported: ClassVar[bool] = True

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+import functools
+from collections.abc import Hashable, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +13,23 @@ from jaxtyping import Array, PyTree
 from eeq.base.checks import attributed_to, checked
 from eeq.base.errors import DataError, in_block
 from eeq.base.pytree import Frozen, Layout
-from eeq.blocks.closed_form import ClosedForm
+from eeq.blocks.closed_form import ClosedForm, as_names
 from eeq.graph import proofs
 from eeq.graph.block import Objective
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
 from eeq.graph.programs import Operands, Program, explained, pinned
+from eeq.graph.stand_ins import StandIns
+from eeq.runtime.disk_cache import kept
 from eeq.runtime.jax_internals import opened
 from eeq.runtime.kernels import signature
 from eeq.runtime.recording import Recording
 from eeq.runtime.store import remembered
 from eeq.tables import design_matrix
+from eeq.tables.anonymous import Owner
 from eeq.tables.columns import FilledColumns, readable
+from eeq.tables.design_matrix import Request
 from eeq.tables.table import Columns, Table
-
-# A formula, and the columns that a function sets in predicting from it.
-Request = tuple[str, design_matrix.Settings]
 
 
 class NeedsExactSize(Exception):
@@ -145,22 +147,68 @@ class NodeTracer:
         scope, table = Scope([node], self.nodes), self.table
         arrays = {name: self.arrays[name] for name in scope.nodes}
 
-        def has_same_columns(found: Discovery) -> bool:
-            return all(
-                signature(readable(table, k))[1] == form for k, form in found.columns.items()
-            )
+        def find() -> Discovery:
+            return self._by_stand_ins(scope, arrays) or self._kept(scope, arrays)
 
-        key = ("discovery", scope.key, signature(arrays)[1], table.size, table.names)
         with in_block(node.name):
             try:
-                return remembered(key, lambda: _discover(scope, arrays, table), has_same_columns)
+                return remembered(self._key(scope, arrays), find, self._has_same_columns)
             except Exception as error:
                 if scope.has_programs and table.size > table.n and not isinstance(error, DataError):
                     raise NeedsExactSize from None
                 raise
 
+    def _key(self, scope: Scope, arrays: dict[str, PyTree]) -> Hashable:
+        return "discovery", scope.key, signature(arrays)[1], self.table.size, self.table.names
 
-def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table) -> Discovery:
+    def _has_same_columns(self, found: Discovery) -> bool:
+        forms = found.columns.items()
+        return all(signature(readable(self.table, name))[1] == form for name, form in forms)
+
+    def _kept(self, scope: Scope, arrays: dict[str, PyTree], *, named: bool = True) -> Discovery:
+        find = functools.partial(_discover, scope, arrays, self.table, named)
+        return kept((self._key(scope, arrays), named), find, self._has_same_columns)
+
+    def _by_stand_ins(self, scope: Scope, arrays: dict[str, PyTree]) -> Discovery | None:
+        """What an earlier trace of the stand-ins found, with this node's own names."""
+        stand_ins, node = StandIns(arrays, self.table.size), scope.members[0]
+        if (nodes := stand_ins.nodes(scope, self.nodes)) is None:
+            return None
+        general = Scope([nodes[node.name]], nodes)
+        hidden = {name: stand_ins[name].arrays(each) for name, each in arrays.items()}
+        try:
+            found = remembered(
+                (self._key(general, hidden), "unnamed"),
+                lambda: self._kept(general, hidden, named=False),
+                self._has_same_columns,
+            )
+            asked = [
+                arrays[by.node].design.request_for(settings)
+                for by, settings in found.requests
+                if isinstance(by, Owner)
+            ]
+            labels = _labels(scope, arrays, self.table, found.layout) if found.layout else None
+        except Exception:
+            return None  # it needs what they hide, or is at fault and will say so again
+        return dataclasses.replace(found, requests=found.requests.union(*asked), labels=labels)
+
+
+def _labels(
+    scope: Scope, arrays: dict[str, PyTree], table: Table, layout: Layout
+) -> tuple[str, ...] | None:
+    node, found = scope.members[0], []
+
+    def name(theta: dict[str, Array], weights: Array, value: PyTree) -> None:
+        assert isinstance(node.block, ClosedForm)
+        evaluation = Evaluation(scope, Point(theta, arrays, {}, weights))
+        found.append(node.block.labels_of(value, evaluation.lazy_context(node)))
+
+    theta = {name: np.zeros(each.size) for name, each in scope.nodes.items() if each.size}
+    checked(jax.make_jaxpr(name), theta, np.zeros(table.size), layout.fold(np.zeros(layout.size)))
+    return as_names(found[0])
+
+
+def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table, named: bool) -> Discovery:
     node = scope.members[0]
     block, layout, labels = node.block, None, None
     columns = FilledColumns(table, lambda c: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), c))
@@ -172,7 +220,8 @@ def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table) -> Discover
         with attributed_to(node.name), explained():
             if isinstance(block, ClosedForm):
                 value = evaluation.run(node, "compute")
-                layout, labels = Layout.of(value), block.labels_of(value, evaluation.context(node))
+                layout = Layout.of(value)
+                labels = block.labels_of(value, evaluation.context(node)) if named else None
                 return value
             if not node.size:
                 return [x for x in jax.tree.leaves(evaluation.value(node)) if hasattr(x, "shape")]
@@ -189,8 +238,7 @@ def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table) -> Discover
     if scope.has_programs or not block.smooth:
         jumps = proofs.rough_in(opened(program)[0], [*sorted(theta), proofs.WEIGHTS])
     read: dict[str, object] = {name: signature(x)[1] for name, x in columns.read.items()}
-    names = None if labels is None else tuple(map(str, labels))
-    return Discovery(read, frozenset(asked), layout, names, jumps)
+    return Discovery(read, frozenset(asked), layout, as_names(labels), jumps)
 
 
 @contextlib.contextmanager

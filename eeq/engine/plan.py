@@ -14,19 +14,20 @@ from eeq.base.checks import attributed_to
 from eeq.base.errors import ModelError, NeedsHost, in_block
 from eeq.base.pytree import Layout, flatten
 from eeq.blocks.closed_form import ClosedForm
-from eeq.engine.discovery import NodeTracer, Request
+from eeq.engine.discovery import NeedsExactSize, NodeTracer
 from eeq.engine.needs import prepare_within, reads_gaps
 from eeq.engine.sandwich import Gates, Solution, Sweep
 from eeq.graph.block import Block
 from eeq.graph.evaluation import Point
 from eeq.graph.nodes import Node, ancestors, components, expand
 from eeq.graph.programs import Program
+from eeq.graph.stand_ins import StandIns
 from eeq.runtime.backend import Backend
 from eeq.runtime.kernels import resident
 from eeq.solvers.jump_check import examined
 from eeq.solvers.system import Explicit, Solved, System, Unsolved, method_for, name_terms
 from eeq.tables.columns import readable
-from eeq.tables.design_matrix import detach
+from eeq.tables.design_matrix import Request, detach
 from eeq.tables.sampling import Sampling
 from eeq.tables.table import Table
 
@@ -94,6 +95,9 @@ class Plan:
                 if len(members) > 1:
                     computed = [node for node in members if node.block.system is Explicit]
                     plan._seeds |= {n.name: Explicit([n], nodes, table.size) for n in computed}
+        stand_ins = StandIns(inputs.arrays, table.size, plan.requests)
+        for system in plan.systems:
+            system.generalise(stand_ins, nodes)
         arrays, columns = resident((inputs.arrays, inputs.columns), table.size)
         return plan, inputs._replace(arrays=arrays, columns=columns)
 
@@ -295,6 +299,8 @@ class _Spread:
 
 def _check_not_per_row(node: Node, table: Table) -> None:
     if table.size >= 128 and any(table.size in shape for shape in node.layout.shapes):
+        if table.size > table.n:
+            raise NeedsExactSize  # it may have that many values by chance
         with in_block(node.name):
             raise ModelError(
                 "It gives a value for each row, and each would be a term of the fit. Average it "

@@ -32,6 +32,8 @@ class Block(Frozen):
     is_target: ClassVar[bool] = False
     # Whether its work outgrows the number of rows, so that its code is worth optimising sooner.
     costly: ClassVar[bool] = False
+    # Whether columns of zeros in its `design`, with parameters of 0, change nothing. Not inherited.
+    can_be_widened: ClassVar[bool] = False
 
     @property
     def smooth(self) -> bool:

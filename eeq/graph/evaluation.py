@@ -136,7 +136,7 @@ class Evaluation:
         """Call one of a block's methods, or replay it if it is a user's."""
         program = node.program(method)
         reads = program is None and (method != "fitted" or node.block.fitted_reads)
-        context = self.context(node) if reads else self._context(node)
+        context = self.context(node) if reads else self.lazy_context(node)
         with attributed_to(node.name):
             return node.live(method, params, context) if program is None else program(self, params)
 
@@ -149,7 +149,7 @@ class Evaluation:
         for each in filter(None, map(self.scope.nodes.get, node.reads)):
             if each.group in groups and (traced is not None or each.replays):
                 self.value(each)
-        return self._context(node)
+        return self.lazy_context(node)
 
     def gates_for(self, scope: Scope) -> list[list[Number]]:
         """The gates of a scope within this one, as scalars: indexing is slow to trace."""
@@ -158,7 +158,8 @@ class Evaluation:
         order = list(self.scope.nodes)
         return [list(self.gates[order.index(name)]) for name in scope.nodes]
 
-    def _context(self, node: Node) -> Context:
+    def lazy_context(self, node: Node) -> Context:
+        """One that evaluates what the node reads only when it does."""
         factor, weights = self.gate(node, Gate.WEIGHTS), self.point.weights
         return Context(
             node.block.own_name(node.name),

@@ -65,6 +65,11 @@ class Node:
         return self.name != self.group
 
     @property
+    def is_ours(self) -> bool:
+        """Whether its block is eeq's own, but perhaps for its functions."""
+        return self._settings is not None
+
+    @property
     def key(self) -> tuple[str | None, ...]:
         """Stands for all that it computes."""
         return self._settings, self._wiring, *(program.key for program in self.programs)

@@ -11,7 +11,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from eeq.base.errors import NeedsHost
-from eeq.runtime.kernels import compile_lowered, cores, signature
+from eeq.runtime.compiling import Lowering
+from eeq.runtime.kernels import cores, signature
 from eeq.runtime.store import remembered
 
 # What tracing raises where the same code would run on the host.
@@ -97,7 +98,7 @@ class Batched:
     def compiled(self, item: np.ndarray, *shared: PyTree) -> jax.stages.Compiled:
         """Raises one of `UNTRACEABLE` if `fn` cannot be compiled."""
         key = (self.key, signature((item, shared))[1], self.size, self.side_by_side)
-        return remembered(key, lambda: compile_lowered(self.trace(item, *shared).lower()))
+        return remembered(key, lambda: Lowering(self.trace(item, *shared)).compiled())
 
     def __call__(self, items: np.ndarray, *shared: PyTree) -> PyTree:
         program, shared = self.compiled(items[0], *shared), self._everywhere(shared)

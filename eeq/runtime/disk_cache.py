@@ -1,26 +1,42 @@
-"""Keep compiled programs between processes, in JAX's persistent cache."""
+"""Keep compiled programs, and what tracing found out, between processes.
+
+An entry that is missing, damaged or from another setup is a miss, and is made again.
+"""
 
 import atexit
 import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Iterator
+import pickle
+import platform
+import re
+import tempfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any, TypeVar
 
+import equinox
 import jax
+import jaxlib
+import numpy as np
 import platformdirs
 
 from eeq.base.errors import warn
-from eeq.runtime.jax_internals import caching_quick_programs, reopen_disk_cache
+from eeq.runtime.fingerprint import digest_of, known_digest, source_state
+
+T = TypeVar("T")
 
 DEFAULT_MEGABYTES = 250
-_compiled = itertools.count(1)
+_saved = itertools.count(1)
+# Taken on import, as files that are edited later are not the code that runs.
+_SOURCE = source_state()
 
 
 @functools.cache
 def _folder() -> Path | None:
-    """Point JAX at the user's own cache folder, unless they have set it up or turned it off."""
+    """The user's own cache folder, unless they have set up JAX's cache or turned it off."""
     settings = jax.config.values
     if os.environ.get("EEQ_CACHE", "").lower() in ("0", "off", "false", "no"):
         return None
@@ -33,8 +49,6 @@ def _folder() -> Path | None:
         return None
     if not os.access(folder, os.W_OK | os.X_OK):
         return None
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    reopen_disk_cache()
     atexit.register(prune, folder, _limit())
     return folder
 
@@ -49,25 +63,70 @@ def _limit() -> float:
         return DEFAULT_MEGABYTES * 1e6
 
 
-def enable() -> None:
-    _folder()
+@functools.cache
+def _machine() -> str:
+    """All that compiled code relies on. A cluster's nodes may share a folder, and differ."""
+    try:
+        about = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        processor = re.findall(r"(?m)^(?:model name|flags|Features|CPU part)\s*:.*", about)
+    except OSError:
+        processor = []
+    devices = [(x.id, x.device_kind, x.client.platform_version) for x in jax.local_devices()]
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return repr((platform.machine(), processor or platform.node(), devices, flags, versions))
 
 
-@contextlib.contextmanager
-def keeping() -> Iterator[None]:
-    """Keep what this thread compiles, however quickly: JAX skips programs under a second."""
-    folder = _folder()
-    if folder is not None and next(_compiled) % 200 == 0:
+def name_of_program(*parts: str | bytes) -> str:
+    """An entry's name, from parts that say all that a lowered program computes."""
+    return digest_of(iter([_machine(), *parts]))
+
+
+def name_of_trace(key: object) -> str | None:
+    """An entry's name, from a key that says what eeq's code would trace; None if it has none."""
+    digest = known_digest(key) if _folder() else None
+    tracing = equinox.__version__, np.__version__, sorted(jax.config.values.items())
+    return digest and name_of_program(_SOURCE, repr(tracing), digest)
+
+
+def load(name: str | None) -> Any:
+    """What was saved under `name`, or None."""
+    if name is None or (folder := _folder()) is None:
+        return None
+    path = folder / f"{name}-cache"
+    try:
+        value = pickle.loads(zlib.decompress(path.read_bytes()))  # zlib has a checksum
+        path.touch()
+    except Exception:
+        return None
+    return value
+
+
+def save(name: str | None, make: Callable[[], object]) -> None:
+    """Keep what `make` gives, if that can be done."""
+    if name is None or (folder := _folder()) is None:
+        return
+    if next(_saved) % 200 == 0:
         prune(folder, _limit())
-    with caching_quick_programs() if folder else contextlib.nullcontext():
-        yield
+    with contextlib.suppress(Exception):
+        content = zlib.compress(pickle.dumps(make()), 1)
+        with tempfile.NamedTemporaryFile(dir=folder, suffix="-cache", delete=False) as file:
+            file.write(content)
+        os.replace(file.name, folder / f"{name}-cache")
+
+
+def kept(key: object, make: Callable[[], T], valid: Callable[[T], bool]) -> T:
+    """What an earlier process's trace gave for `key`, or else what `make` gives, which is kept."""
+    name = name_of_trace(key)
+    found = load(name)
+    if found is None or not valid(found):
+        found = make()
+        save(name, lambda: found)
+    return found
 
 
 def prune(folder: Path, limit: float) -> None:
-    """Delete the programs used longest ago until the rest fit, and any cut short by a crash.
-
-    JAX's own limit would lock the folder and read all of it at every write.
-    """
+    """Delete the entries used longest ago until the rest fit, and any cut short by a crash."""
     entries = []
     for path in folder.glob("*-cache"):
         with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ eeq's code changes only with its release, so its settings say what it computes. 
 is read here: that is known by its `recording`.
 """
 
+import contextlib
 import dataclasses
 import enum
 import functools
@@ -17,6 +18,8 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 import pandas as pd
+
+from eeq.base.version import __version__
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, np.generic)
 # Their functions are known by name.
@@ -59,6 +62,16 @@ def digest_of(parts: Parts) -> str:
 
 def is_our_file(path: str) -> bool:
     return path.startswith(_FOLDERS)
+
+
+def source_state() -> str:
+    """Changes whenever one of eeq's files does, as in a checkout the version need not."""
+    states = []
+    for folder, _, names in (each for top in _FOLDERS for each in os.walk(top)):
+        for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
+            with contextlib.suppress(OSError):
+                states.append(f"{path} {os.stat(path).st_mtime_ns} {os.path.getsize(path)}")
+    return digest_of(iter([__version__, *sorted(states)]))
 
 
 def _package(module: object) -> str:
@@ -117,6 +130,8 @@ def _state(value: object) -> object:
         return form, pd.util.hash_pandas_object(value).to_numpy()
     if isinstance(value, jax.tree_util.PyTreeDef):
         return value.node_data(), value.children()
+    if type(value).__name__ == "_Missing" and _package(type(value).__module__) == "equinox":
+        return None  # it is in the structure of every module
     if callable(value) and (name := _library_name(value)):
         return name
     if _package(type(value).__module__) == "eeq":

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
+from jax.experimental import serialize_executable
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, ArrayLike
 
 Jaxpr: TypeAlias = Any
@@ -17,7 +18,6 @@ Operation: TypeAlias = Any  # one line of a jaxpr
 Var: TypeAlias = Any
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
-_MINIMUM_TIME = "jax_persistent_cache_min_compile_time_secs"
 
 
 def linear_primitive(
@@ -125,15 +125,20 @@ def kept_arguments(lowered: jax.stages.Lowered) -> frozenset[int] | None:
     return None if kept is None else frozenset(kept)
 
 
-def reopen_disk_cache() -> None:
-    compilation_cache.reset_cache()
+def packed(program: jax.stages.Compiled) -> tuple[bytes, list[int]]:
+    """A compiled program as bytes, and the devices that it runs on."""
+    devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+    return serialize_executable.serialize(program)[0], [device.id for device in devices]
 
 
-def caching_quick_programs() -> contextlib.AbstractContextManager[None]:
-    """In this thread, keep programs that compile within a second, unless the user chose a limit."""
-    setting: Any = getattr(jax.config, "_value_holders", {}).get(_MINIMUM_TIME)
-    lower = callable(setting) and jax.config.values[_MINIMUM_TIME] == 1
-    return setting(0.0) if lower else contextlib.nullcontext()
+def unpacked(
+    pack: tuple[bytes, list[int]], takes: PyTreeDef, gives: PyTreeDef
+) -> jax.stages.Compiled:
+    by_id = {device.id: device for device in jax.local_devices()}
+    devices = [by_id[each] for each in pack[1]]
+    return serialize_executable.deserialize_and_load(
+        pack[0], takes, gives, execution_devices=devices
+    )
 
 
 def giving(jaxpr: Jaxpr, results: Sequence[Var]) -> Jaxpr:

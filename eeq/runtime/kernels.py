@@ -1,22 +1,22 @@
 """Compile a function once, and find it again.
 
-There are three levels of reuse: by a key for what the function computes, which skips tracing; by
-the text of the lowered program, which lets differently named blocks share code; and on disk.
+It is found by a key for what the function computes, which skips tracing; or else by the text of the
+lowered program, which lets differently named blocks share code. Both hold in memory and on disk.
 """
 
 import concurrent.futures
 import functools
-import hashlib
 import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from eeq.runtime import disk_cache
-from eeq.runtime.jax_internals import kept_arguments
+from eeq.runtime.compiling import Address, Lowering, default_device
 from eeq.runtime.store import remembered
 
 # A program that touches fewer rows than this spends far longer compiling than running.
@@ -26,16 +26,10 @@ SHORT = 12_000
 # Calls that run side by side may take this many bytes of working memory between them.
 SIDE_BY_SIDE = 1 << 29
 
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_NORMAL = {"xla_cpu_use_fusion_emitters": False}
-_refused: set[str] = set()
-
 # A program that is being compiled.
 Job: TypeAlias = concurrent.futures.Future[jax.stages.Compiled]
-
-
-def _device() -> Any:
-    return jax.config.jax_default_device  # type: ignore[attr-defined]
+# A call's flat arguments, its program, and the structure of its result.
+Found: TypeAlias = tuple[list[Any], tuple[Job, PyTreeDef]]
 
 
 def signature(tree: PyTree) -> tuple[list[Any], Hashable]:
@@ -54,11 +48,10 @@ class Kernel:
 
     def start(self, *args: PyTree) -> Job:
         """Trace now and compile in the background, so that the next kernel traces meanwhile."""
-        return self._find(args)[1][0]
+        return self.find(args)[1][0]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        leaves, (future, structure) = self._find(args)
-        return jax.tree.unflatten(structure, [np.asarray(x) for x in future.result()(*leaves)])
+        return _run(self.find(args))
 
     def map(self, shared: tuple[PyTree, ...], last: np.ndarray) -> list[PyTree]:
         """A call for each row of its last argument, on as many cores as memory allows."""
@@ -71,12 +64,25 @@ class Kernel:
                 return list(pool.map(functools.partial(self, *shared), last))
         return [self(*shared, row) for row in last]
 
-    def _find(self, args: tuple[PyTree, ...]) -> tuple[list[Any], Any]:
+    def find(self, args: tuple[PyTree, ...]) -> Found:
         leaves, shapes = signature(args)
-        key = (self.key, shapes, self.quick, _device())
-        return leaves, remembered(key, lambda: self._lower(args))
+        key = (self.key, shapes, self.quick, default_device())
+        return leaves, remembered(key, lambda: self._obtain(args, disk_cache.name_of_trace(key)))
 
-    def _lower(self, args: tuple[PyTree, ...]) -> tuple[Job, jax.tree_util.PyTreeDef]:
+    def _obtain(self, args: tuple[PyTree, ...], name: str | None) -> tuple[Job, PyTreeDef]:
+        address, result = disk_cache.load(name) or (None, None)
+        if address is not None and (job := _loading(address)) is not None:
+            return job, jax.tree.structure(result)
+        lowering, structure = self._lower(args)
+        address, pool = lowering.address, _pool(os.getpid())
+        if address.name is None:
+            return pool.submit(lowering.compiled), structure
+        if address.is_enough:
+            example = functools.partial(structure.unflatten, range(structure.num_leaves))
+            disk_cache.save(name, lambda: (address, example()))
+        return remembered(address, lambda: pool.submit(lowering.compiled), bool), structure
+
+    def _lower(self, args: tuple[PyTree, ...]) -> tuple[Lowering, PyTreeDef]:
         leaves, structure = jax.tree.flatten(args)
         results = []
 
@@ -86,26 +92,53 @@ class Kernel:
             return out
 
         traced = jax.jit(kernel).trace(*leaves)
-        lowered = traced.lower()
-        disk_cache.enable()  # here, as two compiling threads must not both set it up
-        text = lowered.as_text()
-        quick = self.quick and not (self.repeated and len(text) < SHORT)
-        key = (_program(traced, lowered, text), signature(leaves)[1], quick, _device())
-        future = remembered(key, lambda: _pool(os.getpid()).submit(compile_lowered, lowered, quick))
-        return future, results[0]
+        return Lowering(traced, quick=self.quick, unless=SHORT * self.repeated), results[0]
 
 
-def _program(traced: jax.stages.Traced, lowered: jax.stages.Lowered, text: str) -> Hashable:
-    """A key that is equal only for programs that can stand in for each other."""
-    # The text says neither which arguments JAX pruned, nor which Python function it calls back.
-    kept = kept_arguments(lowered)
-    if kept is None or "callback" in text:
-        return object()
-    digest = hashlib.blake2b(text.encode())
-    for constant in traced.jaxpr.consts:
-        if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
-            digest.update(np.asarray(constant).tobytes())
-    return digest.digest(), kept
+class Shared(Kernel):
+    """A kernel that runs a more general one in its place, unless that cannot be traced."""
+
+    def __init__(
+        self,
+        own: Kernel,
+        general: Kernel,
+        before: Callable[..., tuple[PyTree, ...]],
+        after: Callable[[PyTree], PyTree],
+    ) -> None:
+        super().__init__(own.key, own.fn, quick=own.quick, repeated=own.repeated)
+        self.general, self.before, self.after = general, before, after
+
+    def start(self, *args: PyTree) -> Job:
+        found = self._find_general(args)
+        return super().start(*args) if found is None else found[1][0]
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        found = self._find_general(args)
+        return super().__call__(*args) if found is None else self.after(_run(found))
+
+    def _find_general(self, args: tuple[PyTree, ...]) -> Found | None:
+        failures: list[bool] = remembered(("failures", self.general.key), list)
+        try:
+            return None if failures else self.general.find(self.before(*args))
+        except Exception:
+            failures.append(True)
+            return None
+
+
+def _run(found: Found) -> PyTree:
+    leaves, (future, structure) = found
+    return jax.tree.unflatten(structure, [np.asarray(x) for x in future.result()(*leaves)])
+
+
+def _loading(address: Address) -> Job | None:
+    def load() -> Job | None:
+        job, program = Job(), address.load()
+        if program is None:
+            return None
+        job.set_result(program)
+        return job
+
+    return remembered(address, load, bool)
 
 
 def resident(tree: PyTree, rows: int) -> PyTree:
@@ -122,18 +155,3 @@ def cores() -> int:
 def _pool(process: int) -> concurrent.futures.ThreadPoolExecutor:
     """One pool a process: threads do not survive a fork."""
     return concurrent.futures.ThreadPoolExecutor(min(cores(), 4), "eeq-compile")
-
-
-def compile_lowered(lowered: jax.stages.Lowered, quick: bool = False) -> jax.stages.Compiled:
-    """Compile with the settings that suit the job, less any that this JAX refuses."""
-    wanted = (_QUICK if quick else _NORMAL) if jax.default_backend() == "cpu" else {}
-    options = {name: value for name, value in wanted.items() if name not in _refused}
-    with disk_cache.keeping():
-        while options:
-            try:
-                return lowered.compile(options)  # type: ignore[arg-type]
-            except jax.errors.JaxRuntimeError as error:
-                named = {name for name in options if name in str(error)}
-                _refused.update(named)
-                options = {k: v for k, v in options.items() if named and k not in named}
-        return lowered.compile()

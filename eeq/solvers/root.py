@@ -22,7 +22,7 @@ from eeq.numerics.newton import Local, Result, Status, Traits
 from eeq.runtime.backend import HOST, Backend
 from eeq.runtime.kernels import Job, Kernel
 from eeq.solvers.search import SecantSearch, bracket, limit_of, no_root
-from eeq.solvers.system import Solved, Spread, System, Unsolved
+from eeq.solvers.system import General, Solved, Spread, System, Unsolved
 
 # From this many rows times parameters, a regression is first approached without Jacobians.
 LARGE = 1 << 20
@@ -88,7 +88,7 @@ class Root(System):
 
     @functools.cached_property
     def local(self) -> Kernel:
-        return self.kernel(self._local, repeated=True)
+        return self.shared(self._local, _cut_down, repeated=True)
 
     def _local(self, point: Point) -> tuple[Local, list[Check]]:
         def total(flat: Array) -> tuple[Array, Any]:
@@ -103,6 +103,14 @@ class Root(System):
             size = size if loss is None else size + 1e-3 * loss.size
             loss = Sum(jnp.zeros(()), jnp.zeros(()))
         return Local(u.total, columns.T, size, loss.total, loss.size, passed), checks
+
+
+def _cut_down(general: General, result: tuple[Local, list[Check]]) -> tuple[Local, list[Check]]:
+    (local, checks), own = result, general.places
+    jacobian = local.jacobian[own[:, None], own]
+    return local._replace(
+        residual=local.residual[own], jacobian=jacobian, size=local.size[own]
+    ), checks
 
 
 class Bracketed(Root):

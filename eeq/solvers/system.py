@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from eeq.base.arrays import Count, Either, Matrix, Vector
 from eeq.base.checks import Check, all_passed, checked, report
@@ -16,9 +16,10 @@ from eeq.base.pytree import Sum, flatten
 from eeq.graph.block import Objective
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
+from eeq.graph.stand_ins import StandIns, among_zeros
 from eeq.numerics.newton import Status
 from eeq.runtime.backend import Backend
-from eeq.runtime.kernels import SMALL, Job, Kernel
+from eeq.runtime.kernels import SMALL, Job, Kernel, Shared
 
 # Derivatives in the weights are gathered about this many numbers at a time, to bound memory.
 CHUNK = 1 << 24
@@ -77,6 +78,8 @@ class System:
         self.in_cycle = len(members) > 1 or any(
             members[0].name in node.reads for node in self.scope.nodes.values()
         )
+        # The same system on stand-ins, whose compiled code serves other formulas and horizons.
+        self.general: General | None = None
         self.name = " and ".join(node.name for node in members)
         if self.reported:
             with in_block(self.name):
@@ -87,6 +90,28 @@ class System:
         quick = self.rows * max(self.size, 8) < SMALL * 8 and not (self.rows > 600 and self.costly)
         key = (type(self).__qualname__, fn.__name__, self.scope.key)
         return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000)
+
+    def generalise(self, stand_ins: StandIns, nodes: Mapping[str, Node]) -> None:
+        if (others := stand_ins.nodes(self.scope, nodes)) is not None:
+            members = [others[node.name] for node in self.members]
+            first = np.cumsum([0, *(node.size for node in members)])
+            places = [first[i] + stand_ins[node.name].places for i, node in enumerate(members)]
+            system = type(self)(members, others, self.rows)
+            self.general = General(system, stand_ins, np.concatenate(places))
+
+    def shared(
+        self,
+        fn: Callable[..., PyTree],
+        after: Callable[["General", PyTree], PyTree] = lambda _, result: result,
+        *,
+        repeated: bool = False,
+    ) -> Kernel:
+        """Like `kernel`, but by way of the stand-ins. `after` cuts their result down to size."""
+        own, general = self.kernel(fn, repeated=repeated), self.general
+        if general is None:
+            return own
+        kernel = general.system.kernel(getattr(general.system, fn.__name__), repeated=repeated)
+        return Shared(own, kernel, general.arguments, functools.partial(after, general))
 
     @property
     def costly(self) -> bool:
@@ -176,7 +201,7 @@ class System:
 
     @functools.cached_property
     def _pull(self) -> Kernel:
-        return self.kernel(self._pull_rows)
+        return self.shared(self._pull_rows, General.pulled)
 
     def _pull_rows(self, point: Point, gates: Array, rows: Array) -> tuple[dict[str, Array], Array]:
         def total(theta: dict[str, Array], weights: Array) -> Array:
@@ -200,6 +225,20 @@ class System:
         padded = jnp.pad(vectors, ((0, count * width - len(vectors)), (0, 0)))
         parts = jax.lax.map(jax.vmap(fn), padded.reshape(count, width, -1))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(vectors)], parts)
+
+
+class General(NamedTuple):
+    system: System
+    stand_ins: StandIns
+    places: Int[np.ndarray, " p"]  # of the real system's parameters
+
+    def arguments(self, point: Point, *pull: Either) -> tuple[PyTree, ...]:
+        """A kernel takes a point, and for a reverse pass the gates and the rows λ."""
+        rows = [among_zeros(each, self.places, self.system.size) for each in pull[1:]]
+        return self.stand_ins.point(point), *pull[:1], *rows
+
+    def pulled(self, result: tuple[dict[str, Either], Either]) -> tuple[dict[str, Either], Either]:
+        return {k: x[:, self.stand_ins[k].places] for k, x in result[0].items()}, result[1]
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
@@ -238,7 +277,7 @@ class Explicit(System):
 
     @functools.cached_property
     def _value(self) -> Kernel:
-        return self.kernel(self._compute)
+        return self.shared(self._compute)
 
     def _compute(self, point: Point) -> tuple[Array, list[Check]]:
         return checked(

@@ -8,7 +8,7 @@ import contextvars
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import equinox as eqx
 import jax
@@ -29,8 +29,11 @@ Settings = tuple[tuple[str, Level], ...]
 Setting = Mapping[str, Level | ArrayLike]
 Products = tuple[tuple[Factor, ...], ...]
 
+# What stands for a design, such as its formula, and the columns that are set in predicting from it.
+Request = tuple[Hashable, Settings]
+
 # While a stack is first traced, this gathers the `predict(A=1)` calls that need the host.
-requests: contextvars.ContextVar[set[tuple[str, Settings]] | None] = contextvars.ContextVar(
+requests: contextvars.ContextVar[set[Request] | None] = contextvars.ContextVar(
     "requests", default=None
 )
 
@@ -116,11 +119,14 @@ class DesignMatrix(Frozen):
         return self.replace(offset=total, pinned=tuple(pinned))
 
     @property
+    def is_slope(self) -> Float[np.ndarray, " p"]:
+        return np.array([name != "Intercept" for name in self.names], dtype=float)
+
+    @property
     def basis(self) -> Array:
         """The matrix that turns whitened parameters into coefficients."""
         xp = namespace(self.whitening)
-        constant = xp.asarray([name == "Intercept" for name in self.names], dtype=float)
-        return self.whitening - xp.outer(constant, self.center @ self.whitening)
+        return self.whitening - xp.outer(1 - self.is_slope, self.center @ self.whitening)
 
     def linear(self, theta: Theta, settings: Setting | None = None) -> Float[Array, "... n"]:
         """The linear predictor for whitened `theta`, with the columns in `settings` set."""
@@ -201,7 +207,13 @@ class DesignMatrix(Frozen):
         asked.add((self.formula.text, key))
         return jnp.zeros_like(self.matrix)
 
-    def detached(self, asked: Iterable[tuple[str, Settings]] = ()) -> "DesignMatrix":
+    def request_for(self, settings: Settings) -> set[Request]:
+        """What a prediction under constant settings asks of the host."""
+        self.check_settings(dict(settings))
+        key = tuple((k, v) for k, v in settings if k in self.encoded_variables)
+        return {(self.formula.text, key)} if key else set()
+
+    def detached(self, asked: Iterable[Request] = ()) -> "DesignMatrix":
         """This design as arrays alone, with the variants that a stack asks for."""
         keys = tuple(sorted((key for text, key in asked if text == self.formula.text), key=repr))
         variants = tuple(self._variant(dict(key)) for key in keys)
@@ -237,7 +249,7 @@ class DesignMatrix(Frozen):
         )
 
 
-def detach(tree: PyTree, asked: Iterable[tuple[str, Settings]] = ()) -> PyTree:
+def detach(tree: PyTree, asked: Iterable[Request] = ()) -> PyTree:
     """`tree` as arrays alone. What keeps a tie to the host, as a design does, has `detached`."""
 
     def is_tied(node: object) -> bool:

@@ -21,7 +21,9 @@ T = TypeVar("T")
 
 def padded_size(n: int) -> int:
     """The next of a few sizes, so that a row more or less compiles nothing new."""
-    step = max(64, 1 << max(n.bit_length() - (3 if n < 16_384 else 4), 0))
+    if n <= 2048:
+        return max(256, 1 << (n - 1).bit_length())
+    step = 1 << (n.bit_length() - (3 if n < 16_384 else 4))
     return -(-n // step) * step
 
 

@@ -6,7 +6,17 @@ from eeq import Derived, ModelError, Stack
 from eeq.estimators import common
 from eeq.estimators.standardization.methods import RiskEquations
 from eeq.estimators.standardization.observed import Proportion
-from eeq.extend import Block, Coded, Group, Levels, Mask, Table, check_choice, parse_formula
+from eeq.extend import (
+    Block,
+    Coded,
+    Constant,
+    Group,
+    Levels,
+    Mask,
+    Table,
+    check_choice,
+    parse_formula,
+)
 from eeq.models import Cox, KaplanMeier, Logistic
 
 
@@ -52,7 +62,7 @@ def standardized_risk(
     at = None if time is None else common.horizons(times)
     population = common.TARGETS[target]
     breslow = (str(time), event) if ties == "breslow" else None
-    equations, weighted = RiskEquations(method, population, at, breslow), method != "regression"
+    equations, weighted = RiskEquations(method, population, breslow), method != "regression"
 
     def in_each_level(make: Callable[[int], Block], *uses: str) -> Group:
         def members(table: Table) -> dict[Hashable, Block]:
@@ -89,6 +99,7 @@ def standardized_risk(
     weighting = common.standardizing(population) if weighted else {}
     return Stack(
         treatment=Levels(treatment, reference),
+        **({} if at is None else {"horizons": Constant(at)}),
         **common.working_model("propensity", propensity, method, weighted, propensity_model),
         **common.working_model("outcome", outcome, method, method != "ipw", outcome_model),
         **weighting,

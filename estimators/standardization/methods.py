@@ -27,7 +27,6 @@ from eeq.extend import ByRow, Coded
 class RiskEquations:
     method: str
     population: int | None
-    times: tuple[float, ...] | None
     breslow: tuple[str, str] | None  # under that rule for ties, the columns of time and event
 
     def risk(
@@ -36,6 +35,7 @@ class RiskEquations:
         data: Mapping[str, ByRow],
         weights: ByRow,
         observed: Mapping[Hashable, Any],
+        horizons: Float[Array, " times"] | None = None,  # None for a binary outcome
         outcome: Any = common.NOT_FITTED,
         standardizing: Float[Array, "levels n"] = common.NOT_FITTED,
     ) -> Float[Array, "levels times"]:
@@ -44,9 +44,9 @@ class RiskEquations:
 
         def under(a: int, level: Hashable) -> Float[Array, " times"]:
             if a == self.population or self.method == "ipw":
-                return observed[level].risk(self.times)
+                return observed[level].risk(horizons)
             model = outcome[level] if everyone else outcome
-            predicted = model.predict()[:, None] if self.times is None else model.risk(self.times)
+            predicted = model.predict()[:, None] if horizons is None else model.risk(horizons)
             if self.breslow:
                 time, event = self.breslow
                 expect_fine_times(data[time], data[event], weights * treatment.indicators[a])
@@ -54,8 +54,8 @@ class RiskEquations:
             if self.method == "regression":
                 return regression
             reweighted = weights * standardizing[a]
-            residual = observed[level].risk(self.times) - reweighted @ predicted / reweighted.sum()
-            if self.times is None:
+            residual = observed[level].risk(horizons) - reweighted @ predicted / reweighted.sum()
+            if horizons is None:
                 residual = residual * reweighted.sum() / target.sum()
             return regression + residual
 

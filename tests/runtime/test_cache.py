@@ -3,13 +3,15 @@ import os
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from support import DATA
 
 import eeq
 from eeq.models import Linear
-from eeq.runtime import disk_cache, kernels, store
+from eeq.runtime import compiling, disk_cache, kernels, store
 
 FIT = """
 import jax, eeq
@@ -31,6 +33,42 @@ def test_a_second_process_loads_what_the_first_compiled(tmp_path):
     assert hits(EEQ_CACHE_DIR=tmp_path) == 0
     assert hits(EEQ_CACHE_DIR=tmp_path, EEQ_CACHE_MB=0.0001) == 2
     assert list(tmp_path.iterdir()) == []
+
+
+BUILT_IN = """
+import jax, eeq, pandas as pd
+from eeq.estimators import standardized_risk
+from eeq.runtime import kernels
+lowered, lower = [], kernels.Kernel._lower
+kernels.Kernel._lower = lambda *args: lowered.append(1) or lower(*args)
+stack = standardized_risk(treatment="z", event="event", propensity="{}", method="ipw")
+print(*stack.fit(pd.read_csv("{}")).summary("difference").iloc[0, :2], len(lowered))
+"""
+
+
+def test_a_built_in_estimator_is_found_on_disk_without_tracing(tmp_path):
+    def run(formula):
+        code, env = BUILT_IN.format(formula, DATA / "models.csv"), {"EEQ_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-W", "error", "-c", code]
+        return list(map(float, subprocess.check_output(command, env=os.environ | env).split()))
+
+    first, other = run("x"), run("x + cost")
+    assert first[2] > 0 and other[2] == 0 and other[0] != first[0]
+    for number, path in enumerate(sorted(tmp_path.iterdir())):
+        content = path.read_bytes()
+        path.write_bytes(content[:-9] if number % 2 else content[:-9] + bytes(9))
+    assert run("x + cost") == [*other[:2], first[2]]
+
+
+def test_an_entry_is_for_one_state_of_the_code_and_one_machine(monkeypatch):
+    names = [disk_cache.name_of_trace("key")]
+    with jax.default_matmul_precision("float32"):
+        names.append(disk_cache.name_of_trace("key"))
+    monkeypatch.setattr(disk_cache, "_SOURCE", "edited")
+    names.append(disk_cache.name_of_trace("key"))
+    monkeypatch.setattr(disk_cache, "_machine", lambda: "another")
+    names.append(disk_cache.name_of_trace("key"))
+    assert len(set(names)) == 4 and disk_cache.name_of_trace(lambda: "a user's") is None
 
 
 @pytest.mark.parametrize("case", ["off", "unwritable", "the user's own"])
@@ -55,10 +93,11 @@ def test_pruning_keeps_the_newest_and_touches_nothing_else(tmp_path):
 
 
 def test_a_compiler_option_that_jax_refuses_is_dropped(monkeypatch):
-    monkeypatch.setattr(kernels, "_QUICK", {"xla_no_such_option": True, **kernels._QUICK})
+    monkeypatch.setattr(compiling, "_QUICK", {"xla_no_such_option": True, **compiling._QUICK})
+    monkeypatch.setattr(disk_cache, "_folder", lambda: None)
     assert kernels.Kernel(object(), lambda x: x * 41, quick=True)(np.ones(())) == 41
-    assert "xla_no_such_option" in kernels._refused
-    assert "xla_backend_optimization_level" not in kernels._refused
+    assert "xla_no_such_option" in compiling._refused
+    assert "xla_backend_optimization_level" not in compiling._refused
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,9 @@ def test_pruned_arguments_are_known():
     assert internals.kept_arguments(jax.jit(lambda a, b: b + 1).lower(1.0, 2.0)) == {1}
 
 
-def test_quick_programs_can_be_cached():
-    internals.reopen_disk_cache()
-    with internals.caching_quick_programs():
-        assert jax.config.jax_persistent_cache_min_compile_time_secs == 0
+def test_a_compiled_program_can_be_kept_as_bytes():
+    lowered = jax.jit(lambda a, b: [b + 1]).lower(np.ones(2), np.ones(()))
+    program = internals.unpacked(
+        internals.packed(lowered.compile()), lowered.in_tree, lowered.out_tree
+    )
+    assert program(np.ones(2), np.asarray(4.0)) == [5]

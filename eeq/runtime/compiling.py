@@ -1,0 +1,98 @@
+"""From a traced program to one that runs: found on disk, or compiled and kept there."""
+
+import functools
+import hashlib
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from eeq.runtime import disk_cache
+from eeq.runtime.jax_internals import kept_arguments, packed, unpacked
+
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_NORMAL = {"xla_cpu_use_fusion_emitters": False}
+_refused: set[str] = set()
+
+
+class Address(NamedTuple):
+    """Where a program is kept, and how it is called."""
+
+    name: str | None  # equal only for programs that can stand in for each other
+    takes: PyTreeDef
+    gives: PyTreeDef
+    libraries: frozenset[str]  # those that it calls out to
+
+    @property
+    def is_enough(self) -> bool:
+        """Whether a process can run it without lowering it, which is when JAX sets up libraries."""
+        return self.name is not None and self.libraries <= {"lapack"}
+
+    def load(self) -> jax.stages.Compiled | None:
+        found = disk_cache.load(self.name)
+        if "lapack" in self.libraries:
+            _set_up_lapack()
+        try:
+            program = found and unpacked(found, self.takes, self.gives)
+        except Exception:
+            return None
+        if program is not None:
+            jax.monitoring.record_event("/eeq/cache_hits")
+        return program
+
+
+class Lowering:
+    """A program that is ready for the compiler, with the cheapest settings if it is `quick`."""
+
+    def __init__(self, traced: jax.stages.Traced, *, quick: bool = False, unless: int = 0) -> None:
+        """It is not quick if its text is shorter than `unless`."""
+        self.lowered = traced.lower()
+        text = self.lowered.as_text()
+        wanted = _QUICK if quick and len(text) >= unless else _NORMAL
+        self.options = wanted if jax.default_backend() == "cpu" else {}
+        libraries = frozenset(re.findall(r'custom_call @"?([A-Za-z0-9]*)', text))
+        trees = self.lowered.in_tree, self.lowered.out_tree
+        self.address = Address(self._name(traced, text), *trees, libraries)
+
+    def _name(self, traced: jax.stages.Traced, text: str) -> str | None:
+        # The text says neither which arguments JAX pruned, nor which Python function it calls back.
+        kept = kept_arguments(self.lowered)
+        if kept is None or "callback" in text:
+            return None
+        digest = hashlib.blake2b(text.encode())
+        for constant in traced.jaxpr.consts:
+            if not jax.dtypes.issubdtype(constant.dtype, jax.dtypes.extended):
+                digest.update(np.asarray(constant).tobytes())
+        forms = [(x.shape, str(x.dtype)) for x in jax.tree.leaves(self.lowered.args_info)]
+        settings = sorted(kept), forms, self.options, default_device()
+        return disk_cache.name_of_program(digest.digest(), repr(settings))
+
+    def compiled(self) -> jax.stages.Compiled:
+        if (found := self.address.load()) is not None:
+            return found
+        program = self._compile()
+        disk_cache.save(self.address.name, lambda: packed(program))
+        return program
+
+    def _compile(self) -> jax.stages.Compiled:
+        """Leaves out any setting that this JAX refuses."""
+        options = {name: value for name, value in self.options.items() if name not in _refused}
+        while options:
+            try:
+                return self.lowered.compile(options)
+            except jax.errors.JaxRuntimeError as error:
+                named = {name for name in options if name in str(error)}
+                _refused.update(named)
+                options = {k: v for k, v in options.items() if named and k not in named}
+        return self.lowered.compile()
+
+
+@functools.cache
+def _set_up_lapack() -> None:
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1))
+
+
+def default_device() -> object:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
