@@ -10,6 +10,7 @@ from eeq.base.errors import DataError, Error, ModelError, check_choice, collecte
 from eeq.engine.discovery import NeedsExactSize
 from eeq.engine.missing import GapTest
 from eeq.engine.plan import Held, Inputs, Plan
+from eeq.engine.rooms import room_for
 from eeq.engine.sandwich import Solution
 from eeq.graph.block import Block
 from eeq.graph.evaluation import Point
@@ -69,6 +70,8 @@ class Problem:
             raise ModelError("The stack is empty. Give it blocks, as in Stack(mean=Equation(...)).")
         check_choice("missing", options.missing, ("raise", "drop"))
         original = data if isinstance(data, Table) else Table.of(data)
+        if original is not data:
+            original.room = room_for(blocks, original)
         keep = np.ones(original.n, dtype=bool)
         # Which columns are used comes out as blocks read them, so dropping rows starts over.
         while True:

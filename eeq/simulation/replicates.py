@@ -14,6 +14,7 @@ from eeq.base.replicates import OK, reason
 from eeq.engine.estimates import Estimates
 from eeq.simulation.cells import Cell
 from eeq.simulation.compiled import Answer, CompiledCell, Untraced
+from eeq.tables.table import Table
 
 # With absent rows, the first of this many replicates that compiled code solves is also fitted on
 # the host. The two must agree to this share of a standard error.
@@ -135,7 +136,8 @@ class Runner:
         cell = self.cell
         columns = [index for index, target in enumerate(cell.targets) if target.stack == name]
         try:
-            fit = Estimates.of(cell.stacks[name].fit(data(), **vars(cell.options[name])))
+            # As a table, it is padded alike whatever this worker has fitted before.
+            fit = Estimates.of(cell.stacks[name].fit(Table.of(data()), **vars(cell.options[name])))
         except Exception as error:
             out.status[row, columns] = reason(error)
             return

@@ -45,7 +45,7 @@ class Table:
         pad: bool = False,
         room: int | None = None,
     ) -> None:
-        """`room` is the size to pad to, where a compiled study has fixed one."""
+        """`room` is the size to pad to, if not the least of the usual ones."""
         self.frame = frame
         self.matrices = dict(matrices)
         self.n = len(frame)

@@ -4,6 +4,7 @@ from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import compilations
@@ -42,6 +43,15 @@ def test_another_covariate_or_horizon_compiles_nothing(cohort):
     )
     assert list(later.index) == [f"risk[z={z}, t={t}]" for z in (0, 1) for t in (4, 3)]
     assert_allclose(later.iloc[[0, 2]], first.iloc[[1, 3]], 1e-12)
+
+
+def test_a_subgroup_compiles_nothing(cohort):
+    everyone = pd.concat([cohort, cohort.assign(time=cohort.time + 0.5)]).assign(own_columns=1)
+    risk().fit(everyone).summary()
+    with compilations() as compiled:
+        subgroup = risk().fit(everyone[: len(cohort)]).summary()
+    assert compiled == []
+    assert_allclose(subgroup, risk().fit(cohort).summary(), 1e-9)
 
 
 def mean_of(read):
