@@ -8,6 +8,7 @@ from eeq.engine.estimates import Estimates
 from eeq.engine.problem import Problem
 from eeq.engine.sandwich import Gates, Solution
 from eeq.engine.weight_checks import Bench, Witness
+from eeq.runtime.memory import TooLarge
 
 
 def estimate(
@@ -33,6 +34,8 @@ def _tested(problem: Problem, solve: Callable[[Problem], Solution]) -> tuple[Sol
     try:
         with collected_warnings() as doubts:
             solution = solve(problem)
+    except TooLarge:
+        raise
     except Error:
         start = problem.inputs.start
         if problem.is_padded and (bench.unweighted(start) or not bench.ignores_padding(start)):

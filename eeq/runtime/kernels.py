@@ -5,6 +5,7 @@ lowered program, which lets differently named blocks share code. Both hold in me
 """
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Hashable
@@ -15,8 +16,10 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from eeq.base.errors import in_block
 from eeq.runtime import disk_cache
 from eeq.runtime.compiling import Address, Lowering, default_device
+from eeq.runtime.memory import Runnable
 from eeq.runtime.store import remembered
 
 # A program that touches fewer rows than this spends far longer compiling than running.
@@ -27,7 +30,7 @@ SHORT = 12_000
 SIDE_BY_SIDE = 1 << 29
 
 # A program that is being compiled.
-Job: TypeAlias = concurrent.futures.Future[jax.stages.Compiled]
+Job: TypeAlias = concurrent.futures.Future[Runnable]
 # A call's flat arguments, its program, and the structure of its result.
 Found: TypeAlias = tuple[list[Any], tuple[Job, PyTreeDef]]
 
@@ -42,23 +45,35 @@ class Kernel:
     """A pure function of pytrees of arrays, named by a key that stands for all it closes over."""
 
     def __init__(
-        self, key: Hashable, fn: Callable[..., PyTree], *, quick: bool, repeated: bool = False
+        self,
+        key: Hashable,
+        fn: Callable[..., PyTree],
+        *,
+        quick: bool,
+        repeated: bool = False,
+        block: str | None = None,
     ) -> None:
         self.key, self.fn, self.quick, self.repeated = key, fn, quick, repeated
+        self.block = block  # for an error's message
 
     def start(self, *args: PyTree) -> Job:
         """Trace now and compile in the background, so that the next kernel traces meanwhile."""
         return self.find(args)[1][0]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return _run(self.find(args))
+        return self._run(self.find(args))
+
+    def _run(self, found: Found) -> PyTree:
+        leaves, (future, structure) = found
+        with in_block(self.block) if self.block else contextlib.nullcontext():
+            return jax.tree.unflatten(structure, future.result()(leaves))
 
     def map(self, shared: tuple[PyTree, ...], last: np.ndarray) -> list[PyTree]:
         """A call for each row of its last argument, on as many cores as memory allows."""
         threads = min(cores(), len(last))
         if threads > 1 and not self.quick and jax.default_backend() == "cpu":
-            memory = self.start(*shared, last[0]).result().memory_analysis()
-            needed = getattr(memory, "temp_size_in_bytes", SIDE_BY_SIDE)
+            needed = self.start(*shared, last[0]).result().needs
+            needed = SIDE_BY_SIDE if needed is None else needed
             threads = min(threads, max(SIDE_BY_SIDE // (needed + 1), 1))
             with concurrent.futures.ThreadPoolExecutor(threads) as pool:
                 return list(pool.map(functools.partial(self, *shared), last))
@@ -74,13 +89,14 @@ class Kernel:
         if address is not None and (job := _loading(address)) is not None:
             return job, jax.tree.structure(result)
         lowering, structure = self._lower(args)
-        address, pool = lowering.address, _pool(os.getpid())
+        address = lowering.address
+        start = functools.partial(_pool(os.getpid()).submit, lambda: Runnable(lowering.compiled()))
         if address.name is None:
-            return pool.submit(lowering.compiled), structure
+            return start(), structure
         if address.is_enough:
             example = functools.partial(structure.unflatten, range(structure.num_leaves))
             disk_cache.save(name, lambda: (address, example()))
-        return remembered(address, lambda: pool.submit(lowering.compiled), bool), structure
+        return remembered(address, start, bool), structure
 
     def _lower(self, args: tuple[PyTree, ...]) -> tuple[Lowering, PyTreeDef]:
         leaves, structure = jax.tree.flatten(args)
@@ -105,7 +121,7 @@ class Shared(Kernel):
         before: Callable[..., tuple[PyTree, ...]],
         after: Callable[[PyTree], PyTree],
     ) -> None:
-        super().__init__(own.key, own.fn, quick=own.quick, repeated=own.repeated)
+        super().__init__(own.key, own.fn, quick=own.quick, repeated=own.repeated, block=own.block)
         self.general, self.before, self.after = general, before, after
 
     def start(self, *args: PyTree) -> Job:
@@ -114,7 +130,7 @@ class Shared(Kernel):
 
     def __call__(self, *args: PyTree) -> PyTree:
         found = self._find_general(args)
-        return super().__call__(*args) if found is None else self.after(_run(found))
+        return super().__call__(*args) if found is None else self.after(self._run(found))
 
     def _find_general(self, args: tuple[PyTree, ...]) -> Found | None:
         failures: list[bool] = remembered(("failures", self.general.key), list)
@@ -125,17 +141,12 @@ class Shared(Kernel):
             return None
 
 
-def _run(found: Found) -> PyTree:
-    leaves, (future, structure) = found
-    return jax.tree.unflatten(structure, [np.asarray(x) for x in future.result()(*leaves)])
-
-
 def _loading(address: Address) -> Job | None:
     def load() -> Job | None:
         job, program = Job(), address.load()
         if program is None:
             return None
-        job.set_result(program)
+        job.set_result(Runnable(program))
         return job
 
     return remembered(address, load, bool)

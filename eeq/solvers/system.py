@@ -89,7 +89,7 @@ class System:
         """Compile one of this system's methods, which must depend on nothing but its scope."""
         quick = self.rows * max(self.size, 8) < SMALL * 8 and not (self.rows > 600 and self.costly)
         key = (type(self).__qualname__, fn.__name__, self.scope.key)
-        return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000)
+        return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000, block=self.name)
 
     def generalise(self, stand_ins: StandIns, nodes: Mapping[str, Node]) -> None:
         if (others := stand_ins.nodes(self.scope, nodes)) is not None:

@@ -11,7 +11,7 @@ from support import DATA
 
 import eeq
 from eeq.models import Linear
-from eeq.runtime import compiling, disk_cache, kernels, store
+from eeq.runtime import compiling, disk_cache, kernels, memory, store
 
 FIT = """
 import jax, eeq
@@ -110,6 +110,21 @@ def test_a_compiler_option_that_jax_refuses_is_dropped(monkeypatch):
 def test_a_bread_too_large_for_memory_is_refused_at_once(block):
     with pytest.raises(eeq.ModelError, match="dense bread allows 5,000"):
         eeq.Stack(b=block).fit({"x": np.arange(60_000.0)})
+
+
+def later(data, weights):
+    """The weight of the rows with a larger x, by way of an n × n array that must be stored."""
+    pairs = jnp.exp(data["x"][None, :] - data["x"][:, None])
+    return jnp.sort(pairs, axis=1) @ weights
+
+
+@pytest.mark.parametrize(("known", "words"), [(True, "there are"), (False, "could not be had")])
+def test_an_array_too_large_for_memory_is_refused(monkeypatch, known, words):
+    if not known:
+        monkeypatch.setattr(memory, "available", lambda: np.inf)
+    stack = eeq.Stack(m=eeq.Derived(lambda data, weights: weights @ later(data, weights)))
+    with pytest.raises(eeq.ModelError, match=f"'m'.* GB of memory, .*{words}.*risk_set_sum"):
+        stack.fit({"x": np.linspace(0, 1, 5_000_000 if not known else 1_000_000)})
 
 
 def test_programs_are_forgotten_before_memory_mappings_run_out(monkeypatch):
