@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 import support
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing makes many small objects, and JAX's caches keep many more for each collection to visit.
+gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session")

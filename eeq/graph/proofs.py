@@ -41,7 +41,7 @@ _BY_AXIS = {
 }
 _SMOOTH = _SMOOTH_BY_ELEMENT | _BY_AXIS | {
     "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "pad", "rev",
-    "cumsum", "cumprod", "reduce_prod", "eeq_running_sum", "eeq_permute",
+    "cumsum", "cumprod", "reduce_prod", "eeq_running_sum", "eeq_tied_sum", "eeq_permute",
 }  # fmt: skip
 _KEEPS_ZERO = {
     "mul",

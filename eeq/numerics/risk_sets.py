@@ -12,7 +12,7 @@ from eeq.base.errors import ModelError
 from eeq.base.pytree import Frozen
 from eeq.numerics.near_ties import merge_sorted, slack
 from eeq.numerics.permutation import permute, take
-from eeq.numerics.running_sum import running_sum
+from eeq.numerics.running_sum import running_sum, tied_running_sum
 
 
 class RiskSets(Frozen):
@@ -103,16 +103,16 @@ class RiskSets(Frozen):
         """
         if self.sign is not None:
             values = values * _column(self.sign, values)
-        totals = running_sum(values, self.opens_stratum, reverse=True)
-        return totals if untied else self._spread(totals)
+        if untied:
+            return running_sum(values, self.opens_stratum, reverse=True)
+        return self._onwards(values, self.opens_stratum)
 
     def tied(self, values: Array) -> Array:
         """For each item, the sum of `values` over its tie."""
-        return self._spread(running_sum(values, self.opens_tie, reverse=True))
+        return self._onwards(values, self.opens_tie)
 
-    def _spread(self, values: Array) -> Array:
-        """Each tie's first value, for all its items. Indexing would differentiate to a scatter."""
-        return running_sum(jnp.where(_column(self.opens_tie, values), values, 0), self.opens_tie)
+    def _onwards(self, values: Array, first: Bool[Array, " items"]) -> Array:
+        return tied_running_sum(values, first, self.tie_start, self.tie_end, reverse=True)
 
     def accumulate(self, values: Array) -> Array:
         """Running sums forward in time, within each stratum; complete at the end of a tie."""
@@ -121,7 +121,9 @@ class RiskSets(Frozen):
     def earlier(self, values: Array) -> Array:
         """For each item, the sum of `values` over the earlier times of its stratum."""
         shifted = jnp.where(_column(self.opens_stratum, values), 0, jnp.roll(values, 1, axis=0))
-        return self._spread(self.accumulate(shifted))
+        opening = jnp.where(_column(self.opens_tie, values), self.accumulate(shifted), 0)
+        # Indexing each tie's first item would differentiate to a scatter.
+        return running_sum(opening, self.opens_tie)
 
     def locate(
         self, times: ArrayLike, stratum: ArrayLike | None = None, *, before: bool = False

@@ -14,6 +14,20 @@ from eeq.runtime.backend import TRACED
 from eeq.tables.traced import TracedTable
 
 
+def test_sums_with_ties_and_their_derivatives_map_over_data_sets():
+    random = np.random.default_rng(0)
+    times, values = random.integers(4, size=(3, 9)) * 1.0, random.normal(size=(3, 9, 2))
+
+    def both(time, x):
+        total, pull = jax.vjp(lambda x: eeq.risk_set_sum(x, time), x)
+        return total, jax.vmap(pull)(jnp.stack([x, x**2]))[0]
+
+    totals, pulled = jax.jit(jax.vmap(both))(times, values)
+    at_risk = 1.0 * (times[:, :, None] <= times[:, None, :])
+    np.testing.assert_allclose(totals, at_risk @ values, 1e-12)
+    np.testing.assert_allclose(pulled[:, 1], at_risk.mT @ values**2, 1e-12)
+
+
 def test_a_whole_fit_maps_over_data_sets(cohort):
     stack = standardized_risk(
         treatment="z", event="event", time="time", times=4, outcome="x", propensity="x + o"
