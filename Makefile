@@ -2,12 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 UV := build/uv/bin/uv
+# The site's packages have an environment of their own.
+SITE ?= build/site-tools
 # Python 3.13, from pyenv if it is there; uv looks for it otherwise.
 NEWEST ?= $(lastword 3.13 $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python))
 WORKERS ?= -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 PYTEST = -m pytest $(WORKERS) -q
 
-.PHONY: demo test check lowest newest lint bench docs notebooks
+.PHONY: demo test check lowest newest lint bench api docs notebooks
 
 demo: $(READY)
 	$(BIN)/eeq standardized-risk rotterdam --subset "nodes > 0" \
@@ -51,8 +53,11 @@ lint: $(READY)
 bench: $(READY)
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
-docs: $(READY)
+api: $(READY)
 	$(BIN)/python tools/api_reference.py
+
+docs: api $(SITE)/.ready
+	$(SITE)/bin/mkdocs build
 
 notebooks: $(READY)
 	$(BIN)/python tools/run_notebooks.py $(ONLY)
@@ -61,6 +66,12 @@ $(READY): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet "pip>=25.1"
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev --editable ".[dask,lightgbm,files]"
+	touch $@
+
+$(SITE)/.ready: pyproject.toml constraints.txt
+	test -x $(SITE)/bin/python || $(PYTHON) -m venv $(SITE)
+	$(SITE)/bin/python -m pip install --quiet "pip>=25.1"
+	$(SITE)/bin/python -m pip install --quiet --constraint constraints.txt --group site
 	touch $@
 
 $(UV):

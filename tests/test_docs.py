@@ -57,7 +57,7 @@ def test_output_is_written_into_a_page_and_an_error_only_if_one_is_shown():
 
 
 def test_the_api_reference_is_current():
-    assert TEXTS[ROOT / "docs" / "api.md"] == api_reference.render(), "run `make docs`"
+    assert TEXTS[ROOT / "docs" / "api.md"] == api_reference.render(), "run `make api`"
 
 
 def test_links_lead_somewhere():
@@ -73,3 +73,18 @@ def test_links_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
+
+
+def test_the_readme_or_the_gallery_lists_every_page():
+    """The site's navigation is made from those lists."""
+    lists = (ROOT / "README.md", ROOT / "docs" / "gallery" / "README.md")
+    listed = {
+        (page.parent / path).resolve()
+        for page in lists
+        for path in re.findall(r"\]\(([^)#]+)\)", TEXTS[page].rpartition("\n## Manual\n")[2])
+    }
+    assert {*PAGES[1:], *(ROOT / "notebooks").glob("*.ipynb")} - listed == set()
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {eeq.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -119,7 +119,7 @@ def render() -> str:
     parts = [
         "# API reference",
         "These names are the public interface. The page is written from the docstrings by "
-        "`make docs`.",
+        "`make api`.",
     ]
     results = [pkgutil.resolve_name(path) for path in RESULTS]
     seen = list(results)

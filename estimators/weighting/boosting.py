@@ -49,7 +49,7 @@ NEGLIGIBLE = 1e-3
 class Boosted(Frozen):
     """Propensities from boosted trees, for `propensity=`. The variance treats the trees as known.
 
-    It needs LightGBM: `pip install "eeq[lightgbm]"`.
+    It needs LightGBM: `pip install lightgbm`.
 
     Args:
         covariates: A formula's right-hand side. The trees split on these, and balance them.
@@ -88,7 +88,7 @@ class Boosted(Frozen):
 
     def propensity_block(self, treatment: str, reference: Hashable) -> Block:
         if importlib.util.find_spec("lightgbm") is None:
-            raise ModelError('Boosted propensities need LightGBM: pip install "eeq[lightgbm]".')
+            raise ModelError("Boosted propensities need LightGBM: pip install lightgbm.")
         if treatment in parse_formula(self.covariates, response=False).variables:
             raise ModelError(f"{treatment!r} is the treatment. Remove it from the covariates.")
         return (CalibratedTrees if self.calibrate else BoostedPropensity)(
