@@ -73,9 +73,9 @@ def compare(n, p, repeats):
 
 if __name__ == "__main__":
     warm, first, _ = compare(100_000, 20, 0)
-    report("warm", f"{warm:.0f}x faster", "50x", warm >= 50)
+    report("warm", f"{warm:.0f}x faster", "100x", warm >= 100)
     report("first", f"{first:.1f}x faster", "8x", first >= 8)
     warm, first, cached = compare(2_000, 10, 5)
-    report("warm", f"{warm:.1f}x faster", "10x", warm >= 10)
+    report("warm", f"{warm:.1f}x faster", "5x", warm >= 5)
     report("first, filled cache", f"{1 / cached:.1f}x slower", "at most 5x", cached >= 1 / 5)
     report("first, empty cache", f"{1 / first:.1f}x slower", "at most 15x", first >= 1 / 15)

@@ -5,6 +5,9 @@ from pathlib import Path
 # Tests leave the user's cache alone. The folder is kept between runs, as compiling is most of them.
 os.environ["EEQ_CACHE_DIR"] = str(Path(__file__).parents[1] / "build" / "test-cache")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers fill the cores, so these libraries' threads would only spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import jax
 import pytest

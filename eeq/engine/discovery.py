@@ -19,7 +19,7 @@ from eeq.graph.block import Objective
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
 from eeq.graph.programs import Operands, Program, explained, pinned
-from eeq.graph.stand_ins import StandIns
+from eeq.graph.twins import Twins
 from eeq.runtime.disk_cache import kept
 from eeq.runtime.jax_internals import opened
 from eeq.runtime.kernels import signature
@@ -148,7 +148,7 @@ class NodeTracer:
         arrays = {name: self.arrays[name] for name in scope.nodes}
 
         def find() -> Discovery:
-            return self._by_stand_ins(scope, arrays) or self._kept(scope, arrays)
+            return self._by_twins(scope, arrays) or self._kept(scope, arrays)
 
         with in_block(node.name):
             try:
@@ -169,13 +169,13 @@ class NodeTracer:
         find = functools.partial(_discover, scope, arrays, self.table, named)
         return kept((self._key(scope, arrays), named), find, self._has_same_columns)
 
-    def _by_stand_ins(self, scope: Scope, arrays: dict[str, PyTree]) -> Discovery | None:
-        """What an earlier trace of the stand-ins found, with this node's own names."""
-        stand_ins, node = StandIns(arrays, self.table.size), scope.members[0]
-        if (nodes := stand_ins.nodes(scope, self.nodes)) is None:
+    def _by_twins(self, scope: Scope, arrays: dict[str, PyTree]) -> Discovery | None:
+        """What an earlier trace of the twins found, with this node's own names."""
+        twins, node = Twins(arrays, self.table.size), scope.members[0]
+        if (nodes := twins.nodes(scope, self.nodes)) is None:
             return None
         general = Scope([nodes[node.name]], nodes)
-        hidden = {name: stand_ins[name].arrays(each) for name, each in arrays.items()}
+        hidden = {name: twins[name].arrays(each) for name, each in arrays.items()}
         try:
             found = remembered(
                 (self._key(general, hidden), "unnamed"),

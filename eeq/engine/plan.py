@@ -21,7 +21,7 @@ from eeq.graph.block import Block
 from eeq.graph.evaluation import Point
 from eeq.graph.nodes import Node, ancestors, components, expand
 from eeq.graph.programs import Program
-from eeq.graph.stand_ins import StandIns
+from eeq.graph.twins import Twins
 from eeq.runtime.backend import Backend
 from eeq.runtime.kernels import resident
 from eeq.solvers.jump_check import examined
@@ -95,9 +95,9 @@ class Plan:
                 if len(members) > 1:
                     computed = [node for node in members if node.block.system is Explicit]
                     plan._seeds |= {n.name: Explicit([n], nodes, table.size) for n in computed}
-        stand_ins = StandIns(inputs.arrays, table.size, plan.requests)
+        twins = Twins(inputs.arrays, table.size, plan.requests)
         for system in plan.systems:
-            system.generalise(stand_ins, nodes)
+            system.generalise(twins, nodes)
         arrays, columns = resident((inputs.arrays, inputs.columns), table.size)
         return plan, inputs._replace(arrays=arrays, columns=columns)
 

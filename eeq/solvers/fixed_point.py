@@ -172,7 +172,7 @@ class Iterated(System):
 
     @functools.cached_property
     def _pass(self) -> Kernel:
-        return self.kernel(self._iterate)
+        return self.shared(self._iterate)
 
     def _iterate(self, point: Point) -> tuple[Pass, list[Check]]:
         def iterate() -> tuple[PyTree, Array]:
@@ -218,7 +218,7 @@ class Iterated(System):
 
     @functools.cached_property
     def _derivatives(self) -> Kernel:
-        return self.kernel(self._differentiate)
+        return self.shared(self._differentiate, lambda general, x: (general.pulled(x[0]), x[1]))
 
     def _differentiate(self, point: Point, gates: Array, rows: Array) -> PyTree:
         def total(theta: dict[str, Array], weights: Array) -> Array:

@@ -16,7 +16,7 @@ from eeq.base.pytree import Sum, flatten
 from eeq.graph.block import Objective
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
-from eeq.graph.stand_ins import StandIns, among_zeros
+from eeq.graph.twins import Twins, among_zeros
 from eeq.numerics.newton import Status
 from eeq.runtime.backend import Backend
 from eeq.runtime.kernels import SMALL, Job, Kernel, Shared
@@ -78,7 +78,7 @@ class System:
         self.in_cycle = len(members) > 1 or any(
             members[0].name in node.reads for node in self.scope.nodes.values()
         )
-        # The same system on stand-ins, whose compiled code serves other formulas and horizons.
+        # The same system on twins, whose compiled code serves other formulas and horizons.
         self.general: General | None = None
         self.name = " and ".join(node.name for node in members)
         if self.reported:
@@ -91,13 +91,13 @@ class System:
         key = (type(self).__qualname__, fn.__name__, self.scope.key)
         return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000, block=self.name)
 
-    def generalise(self, stand_ins: StandIns, nodes: Mapping[str, Node]) -> None:
-        if (others := stand_ins.nodes(self.scope, nodes)) is not None:
+    def generalise(self, twins: Twins, nodes: Mapping[str, Node]) -> None:
+        if (others := twins.nodes(self.scope, nodes)) is not None:
             members = [others[node.name] for node in self.members]
             first = np.cumsum([0, *(node.size for node in members)])
-            places = [first[i] + stand_ins[node.name].places for i, node in enumerate(members)]
+            places = [first[i] + twins[node.name].places for i, node in enumerate(members)]
             system = type(self)(members, others, self.rows)
-            self.general = General(system, stand_ins, np.concatenate(places))
+            self.general = General(system, twins, np.concatenate(places))
 
     def shared(
         self,
@@ -106,7 +106,7 @@ class System:
         *,
         repeated: bool = False,
     ) -> Kernel:
-        """Like `kernel`, but by way of the stand-ins. `after` cuts their result down to size."""
+        """Like `kernel`, but by way of the twins. `after` cuts their result down to size."""
         own, general = self.kernel(fn, repeated=repeated), self.general
         if general is None:
             return own
@@ -229,16 +229,16 @@ class System:
 
 class General(NamedTuple):
     system: System
-    stand_ins: StandIns
+    twins: Twins
     places: Int[np.ndarray, " p"]  # of the real system's parameters
 
     def arguments(self, point: Point, *pull: Either) -> tuple[PyTree, ...]:
         """A kernel takes a point, and for a reverse pass the gates and the rows λ."""
         rows = [among_zeros(each, self.places, self.system.size) for each in pull[1:]]
-        return self.stand_ins.point(point), *pull[:1], *rows
+        return self.twins.point(point), *pull[:1], *rows
 
     def pulled(self, result: tuple[dict[str, Either], Either]) -> tuple[dict[str, Either], Either]:
-        return {k: x[:, self.stand_ins[k].places] for k, x in result[0].items()}, result[1]
+        return {k: x[:, self.twins[k].places] for k, x in result[0].items()}, result[1]
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,7 +12,7 @@ from support import compilations
 import eeq
 from eeq import extend
 from eeq.estimators import standardized_risk
-from eeq.graph.stand_ins import StandIns
+from eeq.graph.twins import Twins
 from eeq.models import Cox, Logistic, Multinomial, Ridge
 from eeq.tables.anonymous import AnonymousDesign
 
@@ -23,9 +23,9 @@ def risk(formula="x", times=(2, 4)):
     )
 
 
-def assert_same_without_stand_ins(stack, data):
+def assert_same_without_twins(stack, data):
     fit = stack.fit(data)
-    with mock.patch.object(StandIns, "nodes", lambda *_: None):
+    with mock.patch.object(Twins, "nodes", lambda *_: None):
         plain = stack.fit(data)
         assert_allclose(fit.params, plain.params, 1e-9, 1e-12)
         assert_allclose(fit.cov, plain.cov, 1e-9, 1e-14)
@@ -72,8 +72,8 @@ def mean_of(read):
         (Logistic("event ~ x + z"), "model.predict(x=model.predict())"),
     ],
 )
-def test_stand_ins_change_no_number(cohort, model, read):
-    assert_same_without_stand_ins(eeq.Stack(model=model, mean=mean_of(read)), cohort)
+def test_twins_change_no_number(cohort, model, read):
+    assert_same_without_twins(eeq.Stack(model=model, mean=mean_of(read)), cohort)
 
 
 def test_a_setting_that_the_formula_lacks_is_still_refused(cohort):

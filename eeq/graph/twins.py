@@ -1,7 +1,7 @@
-"""Stand-ins for eeq's own blocks, whose compiled code outlasts an edit of the analysis.
+"""Twins of eeq's own blocks, whose compiled code outlasts an edit of the analysis.
 
-A stand-in lacks the settings that only the host uses, such as a formula or the names of terms. On
-small data a regression's stand-in also has an `AnonymousDesign`, and parameters of 0 to match.
+A twin lacks the settings that only the host uses, such as a formula or the names of terms. On
+small data a regression's twin also has an `AnonymousDesign`, and parameters of 0 to match.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from eeq.tables.anonymous import AnonymousDesign, Owner, widened
 from eeq.tables.design_matrix import Request
 
 
-class StandIn:
+class Twin:
     def __init__(self, node: Node, arrays: PyTree, rows: int, asked: Collection[Request]) -> None:
         self.node, self.rows, self.asked = node, rows, asked
         self.width: int | None = None
@@ -46,27 +46,27 @@ class StandIn:
         return self._converted[1] if self.width else real
 
 
-class StandIns:
+class Twins:
     """One for each node of a plan. They are made when first needed, so once a node is known."""
 
     def __init__(
         self, arrays: Mapping[str, PyTree], rows: int, asked: Collection[Request] = ()
     ) -> None:
         self._arrays, self._rows, self._asked = arrays, rows, asked
-        self._made: dict[str, StandIn] = {}
+        self._made: dict[str, Twin] = {}
 
-    def __getitem__(self, name: str) -> StandIn:
+    def __getitem__(self, name: str) -> Twin:
         return self._made[name]
 
     def nodes(self, scope: Scope, every: Mapping[str, Node]) -> dict[str, Node] | None:
-        """`every`, with a scope's stand-ins in place; None if they would differ in nothing.
+        """`every`, with a scope's twins in place; None if they would differ in nothing.
 
         Also None if the scope runs a user's code, which was recorded on the real blocks.
         """
         if scope.has_programs or any(not node.is_ours for node in scope.nodes.values()):
             return None
         for name in scope.nodes.keys() - self._made.keys():
-            self._made[name] = StandIn(every[name], self._arrays[name], self._rows, self._asked)
+            self._made[name] = Twin(every[name], self._arrays[name], self._rows, self._asked)
         found = {name: self[name].node for name in scope.nodes}
         return None if found == scope.nodes else {**every, **found}
 
