@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import eeq
-from eeq.models import GLM, Cox, Logistic, follow_up, frailty_integrals
+from eeq.models import GLM, Cox, Logistic, follow_up
+from eeq.models.three_states import frailty_integrals
 from eeq.numerics import permutation
 from eeq.numerics.gmres import gmres
 from eeq.runtime import kernels
