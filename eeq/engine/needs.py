@@ -11,6 +11,7 @@ from eeq.graph.nodes import Node
 from eeq.tables.gaps import MissingValues, RowMask, observed_key
 from eeq.tables.subset import Subset
 from eeq.tables.table import Table
+from eeq.tables.traced import TracedTable
 
 
 @runtime_checkable
@@ -37,6 +38,9 @@ def subset_for(node: Node, table: Table) -> Subset | None:
 def prepare_within(node: Node, table: Table) -> tuple[PyTree, bool]:
     """A node's arrays, and whether they hold stand-ins."""
     table.block = node.name
+    if isinstance(table, TracedTable):
+        block = node.block
+        table.chosen = lambda: block.needed_rows(table) if isinstance(block, Selective) else None
     if (subset := subset_for(node, table)) is None:
         return node.block.prepare(table), False
     prepared, subset = subset.prepared(node.block.prepare)

@@ -1,17 +1,20 @@
 """A study's design: what is fitted to what, and which terms are recorded."""
 
+import contextlib
 import dataclasses
+import functools
 import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eeq.base.errors import ModelError, collected_warnings, listing, nearest
+from eeq.base.errors import Error, ModelError, collected_warnings, listing, nearest
 from eeq.engine.estimates import Reviewer
 from eeq.engine.plan import Plan
 from eeq.engine.problem import Options, Problem
 from eeq.simulation.generation import Generator, changed
+from eeq.simulation.levels import Census, Expected, categorical_columns
 from eeq.simulation.scenarios import Scenario, true_values
 from eeq.stack import Stack
 from eeq.tables.frames import as_frame
@@ -29,6 +32,15 @@ class Target(NamedTuple):
     truth: float
 
 
+class Form(NamedTuple):
+    """What was learnt of a stack when it was set up."""
+
+    pilot: int  # the replicate that gives compiled code its form
+    digests: list[str]  # of the user's code, as the caller traced it
+    reviewers: list[str]  # the blocks that look over a finished fit
+    levels: Expected
+
+
 @dataclasses.dataclass(frozen=True)
 class Cell:
     """All that a worker needs to run one scenario."""
@@ -36,15 +48,14 @@ class Cell:
     generator: Generator
     stacks: dict[str, Stack]
     options: dict[str, Options]
-    pilots: dict[str, int]  # by stack, the replicate that gives compiled code its form
+    forms: dict[str, Form]
     targets: tuple[Target, ...]
-    digests: dict[str, list[str]]  # by stack, of the user's code as the caller traced it
-    reviewers: dict[str, list[str]]  # by stack, the blocks that look over a finished fit
 
     def pilot(self, name: str) -> Problem:
         """A stack on the data set that gives compiled code its form."""
-        problem = _posed(self.generator, self.pilots[name], self.stacks[name], self.options[name])
-        if _digests(problem.plan) != self.digests[name]:
+        form = self.forms[name]
+        problem = _posed(self.generator, form.pilot, self.stacks[name], self.options[name])
+        if _digests(problem.plan) != form.digests:
             raise changed(f"A function of the stack {name!r}")
         return problem
 
@@ -52,8 +63,13 @@ class Cell:
         """Refuse to go on if the generator, or one of these stacks, is no longer the study's."""
         self.generator.check_unchanged()
         with collected_warnings():
-            for name in filter(self.digests.get, names):
-                self.pilot(name)
+            for name in names:
+                if self.forms[name].digests:
+                    self.pilot(name)
+
+    @property
+    def reviewers(self) -> dict[str, list[str]]:
+        return {name: form.reviewers for name, form in self.forms.items()}
 
     def terms(self, stack: str) -> list[str]:
         return [target.term for target in self.targets if target.stack == stack]
@@ -97,25 +113,25 @@ def lay_out(
     # The replicates give these warnings again, and the study counts them.
     with collected_warnings():
         for scenario in scenarios:
-            generator, pilots, targets = Generator(generate, scenario, seed), {}, []
-            digests, reviewers = {}, {}
+            generator = Generator(generate, scenario, seed)
             wanted = {name: true_values(truth, scenario, name, names) for name in stacks}
             _check_blocks(wanted, stacks)
+            forms, targets = {}, []
+            census = functools.cache(functools.partial(Census.of, generator))
             for name, stack in stacks.items():
                 try:
-                    pilots[name], found, plan = _pilot(
-                        generator, name, stack, options[name], wanted[name]
+                    pilot, levels = _pilot(
+                        generator, census, name, stack, options[name], wanted[name]
                     )
                 except Exception as error:
                     where = f" in the scenario {scenario.name!r}" if scenario.name else ""
                     error.add_note(f"This came from setting up the stack {name!r}{where}.")
                     raise
-                targets += found
-                digests[name], reviewers[name] = _digests(plan), _reviewers(plan)
-            generator.settle(min(pilots.values()))
-            cells.append(
-                Cell(generator, stacks, options, pilots, tuple(targets), digests, reviewers)
-            )
+                plan = pilot.problem.plan
+                forms[name] = Form(pilot.replicate, _digests(plan), _reviewers(plan), levels)
+                targets += pilot.targets
+            generator.settle(min(form.pilot for form in forms.values()))
+            cells.append(Cell(generator, stacks, options, forms, tuple(targets)))
     return cells
 
 
@@ -155,23 +171,47 @@ def _check_blocks(wanted: dict[str, dict[str, np.ndarray]], stacks: dict[str, St
             )
 
 
+class _Pilot(NamedTuple):
+    replicate: int
+    problem: Problem
+    targets: list[Target]
+
+
 def _pilot(
-    generator: Generator, name: str, stack: Stack, options: Options, truth: dict[str, Any]
-) -> tuple[int, list[Target], Plan]:
-    """The first replicate that has every term. It is only set up, and need not be solvable."""
+    generator: Generator,
+    survey: Callable[[frozenset[str]], Census],
+    name: str,
+    stack: Stack,
+    options: Options,
+    truth: dict[str, Any],
+) -> tuple[_Pilot, Expected]:
+    """A replicate that has every term, and levels as usual as can be. It need not be solvable."""
     truth = {key: values for key, values in truth.items() if _block(key) in stack.blocks}
+    pilot = _first_usable(generator, name, stack, options, truth)
+    census = survey(categorical_columns(pilot.problem.table))
+    for replicate in census.more_usual_than(pilot.replicate):
+        with contextlib.suppress(Error):
+            problem = _posed(generator, replicate, stack, options)
+            pilot = _Pilot(replicate, problem, _targets(name, problem.plan, truth))
+            break
+    return pilot, Expected.of(pilot.problem.table, census)
+
+
+def _first_usable(
+    generator: Generator, name: str, stack: Stack, options: Options, truth: dict[str, Any]
+) -> _Pilot:
     errors: list[Exception] = []
     start = time.process_time()
     while len(errors) < MOST_PILOTS and (not errors or time.process_time() < start + PATIENCE):
         try:
-            plan = _posed(generator, len(errors), stack, options).plan
+            problem = _posed(generator, len(errors), stack, options)
         except ModelError:
             raise
         except Exception as error:
             errors.append(error)
             continue
         try:
-            return len(errors), _targets(name, plan, truth), plan
+            return _Pilot(len(errors), problem, _targets(name, problem.plan, truth))
         except ModelError as error:
             # A rare level, and its terms, may be absent from this data set.
             errors.insert(0, error)

@@ -1,7 +1,7 @@
 """A whole replicate as one pure function: its data, and every stack that can be traced."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from eeq.base.checks import Check, checked, emit
+from eeq.base.checks import Check, checked
 from eeq.base.errors import NeedsHost, collected_warnings
 from eeq.base.pytree import Frozen
 from eeq.engine.discovery import NeedsExactSize
@@ -40,12 +40,6 @@ class Answer(Frozen):
     fault: Int[Array, ""]
     cautions: list[Check]
     reasons: tuple[str, ...] = eqx.field(static=True)
-
-    def subject_to(self, conditions: Sequence[tuple[Any, str]]) -> "Answer":
-        """With further conditions, which come before those that it has."""
-        failed = ~jnp.stack([jnp.asarray(holds) for holds, _ in conditions])
-        fault = jnp.where(failed.any(), len(self.reasons) + jnp.argmax(failed), self.fault)
-        return self.replace(fault=fault, reasons=(*self.reasons, *(why for _, why in conditions)))
 
 
 class Untraced(Frozen):
@@ -102,62 +96,47 @@ class CompiledCell:
         for name, pilot in self.pilots.items():
             # Stacks share sorts, designs and solutions, unless one adds columns of its own.
             adds = any(type(b).extend is not Block.extend for b in pilot.plan.blocks.values())
-            key = name if adds else (self.cell.pilots[name], pilot.options)
+            key = name if adds else (self.cell.forms[name].pilot, pilot.options)
             groups.setdefault(key, []).append(name)
         results: dict[str, Answer | Untraced] = {}
         for names in groups.values():
             table = TracedTable.of_grid(columns, self.pilots[names[0]].table, present)
             table.statics = {k: v for n in names for k, v in self.pilots[n].table.statics.items()}
-            found, checks = checked(self._fit_together, table, names)
-            # Stacks share their preparation, and so its failures.
-            shared = _conditions(checks)
-            for name, each in found.items():
-                results[name] = (
-                    each.subject_to(shared) if shared and isinstance(each, Answer) else each
-                )
-        return results
-
-    def _fit_together(
-        self, table: TracedTable, names: list[str]
-    ) -> Mapping[str, Answer | Untraced]:
-        results: dict[str, Answer | Untraced] = {}
-        known: dict[Any, Any] = {}
-        for name in names:
-            try:
-                results[name] = self._fit(table, name, known)
-            except UNTRACEABLE as error:
-                results[name] = Untraced(_worded(error, table.block))
-                # The checks of the work that it left behind have been lost.
-                table.forget()
+            known: dict[Any, Any] = {}
+            for name in names:
+                try:
+                    results[name] = self._fit(table, name, known)
+                except UNTRACEABLE as error:
+                    results[name] = Untraced(_worded(error, table.block))
         return results
 
     def _fit(self, table: TracedTable, name: str, known: dict[Any, Any]) -> Answer:
         pilot, terms = self.pilots[name], self.cell.terms(name)
         plan, places = pilot.plan, pilot.plan.terms
         table.block = ""
-        sampling = table.sampling = pilot.options.sampling(table, plan.blocks)
-        inputs, checks = checked(plan.bind, table)
-        emit(checks)
+        sampling, first = checked(pilot.options.sampling, table, plan.blocks)
+        table.sampling = sampling
+        inputs, later = checked(plan.bind, table)
         table.block = ""
         solution = plan.solve(TRACED, inputs, sampling.weights, known=known, sampling=sampling)
         derivatives = plan.sweep(TRACED, inputs, solution).sensitivity(terms)
         se = jnp.linalg.norm(sampling.contributions(derivatives), axis=1)
         values = plan.estimates(inputs, solution.point.theta)
         estimate = jnp.stack([values[places[t][0].name][places[t][1]] for t in terms])
-        own = [check for solved in solution.solved for check in solved.checks]
-        cautions = [check for check in checks + own if check.error is None]
+        checks = list({id(check): check for check in first + later}.values())
+        conditions = [
+            (check.passed, _of_block(check.block, check.message.replace("{}", "some value")))
+            for check in checks
+            if check.error is not None
+        ]
         finite = jnp.isfinite(estimate).all() & jnp.isfinite(se).all()
-        return Answer(estimate, se, jnp.asarray(-1), cautions, ()).subject_to(
-            [(solution.converged, UNSOLVED), (finite, NOT_FINITE)]
-        )
-
-
-def _conditions(checks: Sequence[Check]) -> list[tuple[Any, str]]:
-    return [
-        (check.passed, _of_block(check.block, check.message.replace("{}", "some value")))
-        for check in checks
-        if check.error is not None
-    ]
+        conditions += [(solution.converged, UNSOLVED), (finite, NOT_FINITE)]
+        holds, reasons = zip(*conditions, strict=True)
+        failed = ~jnp.stack(holds)
+        checks += [check for solved in solution.solved for check in solved.checks]
+        cautions = [check for check in checks if check.error is None]
+        fault = jnp.where(failed.any(), jnp.argmax(failed), -1)
+        return Answer(estimate, se, fault, cautions, reasons)
 
 
 def _of_block(block: str | None, text: str) -> str:

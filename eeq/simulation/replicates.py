@@ -14,10 +14,11 @@ from eeq.base.replicates import OK, reason
 from eeq.engine.estimates import Estimates
 from eeq.simulation.cells import Cell
 from eeq.simulation.compiled import Answer, CompiledCell, Untraced
+from eeq.tables.encoding import Coding
 from eeq.tables.table import Table
 
-# With absent rows, the first of this many replicates that compiled code solves is also fitted on
-# the host. The two must agree to this share of a standard error.
+# Where there is doubt, the first of this many replicates that compiled code solves is also fitted
+# on the host. The two must agree to this share of a standard error.
 WITNESSES, TOLERANCE = 8, 1e-5
 
 
@@ -87,14 +88,21 @@ class Runner:
             return dict.fromkeys(self.cell.stacks, generator.refusal)
         if self._code.pilots:
             self._code.program.compiled(generator.keys([0])[0], generator.arguments)
-        refused = self._code.refused
-        return refused | self._unlike_fits(refused) if generator.grid else refused
+        return self._code.refused | self._unlike_fits(self._code.refused)
 
     def _unlike_fits(self, refused: dict[str, str]) -> dict[str, str]:
-        """A block's `prepare` may take absent rows for real ones, and only a result shows that."""
+        """The stacks whose compiled results are not those of an ordinary fit.
+
+        A block's `prepare` may take absent rows for real ones, and a release of formulaic may
+        compute a term otherwise than compiled code does. Only a result shows either.
+        """
+        grid, pilots = self.cell.generator.grid, self._code.pilots
+        doubted = [name for name, pilot in pilots.items() if grid or Coding.all_of(pilot.table)]
+        if not doubted:
+            return {}
         ours, found = self._compiled(np.arange(WITNESSES), refused), {}
         theirs = Outcomes.blank(ours.replicate, len(self._owner))
-        for name in self.cell.stacks:
+        for name in doubted:
             columns = self._owner == name
             for row in np.flatnonzero(ours.compiled[:, columns].all(axis=1))[:1].tolist():
                 with collected_warnings():
@@ -102,10 +110,9 @@ class Runner:
                     self._on_host(data, name, theirs, row)
                 a, b = (np.stack([x.estimate, x.se])[:, row, columns] for x in (ours, theirs))
                 if not np.allclose(a, b, 1e-9, TOLERANCE * ours.se[row, columns]):
-                    found[name] = (
-                        f"In replicate {row}, compiled code and an ordinary fit disagree. A "
-                        "block's `prepare` may count absent rows; it should go by table.real."
-                    )
+                    found[name] = f"In replicate {row}, compiled code and an ordinary fit disagree."
+                    if grid:
+                        found[name] += " A `prepare` may count rows that are not table.real."
         return found
 
     def _compiled(self, replicates: np.ndarray, refused: dict[str, str]) -> Outcomes:
@@ -133,11 +140,12 @@ class Runner:
         return _lines([*self._code.standing[name], *report(failed, quiet=True)])
 
     def _on_host(self, data: Any, name: str, out: Outcomes, row: int) -> None:
-        cell = self.cell
+        cell, levels = self.cell, self.cell.forms[name].levels
         columns = [index for index, target in enumerate(cell.targets) if target.stack == name]
         try:
             # As a table, it is padded alike whatever this worker has fitted before.
             fit = Estimates.of(cell.stacks[name].fit(Table.of(data()), **vars(cell.options[name])))
+            levels.check(fit.problem.table)
         except Exception as error:
             out.status[row, columns] = reason(error)
             return
@@ -148,6 +156,8 @@ class Runner:
             # One term's failure is not another's.
             for column, term in zip(columns, terms, strict=True):
                 try:
+                    if term not in fit.plan.terms:
+                        levels.check(fit.problem.table, rare_too=True)
                     out.estimate[row, [column]], out.se[row, [column]] = _read(fit, [term])
                 except Exception as error:
                     out.status[row, column] = reason(error)

@@ -54,6 +54,8 @@ def chosen_rows(table: Table, choose: Callable[[Columns], ArrayLike]) -> RowMask
         return None, []
 
     n = table.n
+    if table.traced:
+        return jnp.broadcast_to(choose(Columns(table)), n) != 0  # type: ignore[return-value]
     chosen, read = attempt({})
     unsure = {}
     for name in read:

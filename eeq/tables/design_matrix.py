@@ -17,11 +17,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from eeq.base.arrays import ByRow, Either, Namespace, Theta, namespace
-from eeq.base.errors import DataError, ModelError, NeedsHost, listing, nearest
+from eeq.base.errors import DataError, ModelError, listing, nearest
 from eeq.base.pytree import Frozen, by_row
 from eeq.tables.encoding import Encoder, check_size, too_large
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.table import Level, Table
+from eeq.tables.traced_encoding import TracedEncoder, encoder_for
 from eeq.tables.whitening import whitening_of
 
 Settings = tuple[tuple[str, Level], ...]
@@ -43,7 +44,7 @@ class Origin:
     """What a design was built from. It stays on the host."""
 
     table: Table
-    encoder: Encoder | None
+    encoder: Encoder | TracedEncoder | None
     new: bool = False  # whether its rows are others than the fit's
 
 
@@ -79,7 +80,7 @@ class DesignMatrix(Frozen):
         `whiten=False` only centres the terms, which may then be collinear, as under a penalty.
         """
         table.check_present(formula.variables)
-        counts = table.counts(formula.variables)
+        counts = None if table.traced else table.counts(formula.variables)
         key = ("design", formula, intercept, whiten, None if counts is None else counts.tobytes())
         try:
             design = table.memo(key, lambda: _build(formula, table, intercept, whiten))
@@ -269,9 +270,7 @@ def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Des
     names = tuple(":".join(factor.text for factor in term) or "Intercept" for term in terms)
     check_size(formula, table.n, len(terms))
     if native != factors:
-        if table.traced:
-            raise NeedsHost
-        encoder = Encoder(formula, frozenset(native), table)
+        encoder = encoder_for(formula, frozenset(native), table)
         encoded, names, terms = encoder.matrix, encoder.names, encoder.terms
         _check_each_term_counts(formula, terms)
         if whiten:
@@ -285,12 +284,18 @@ def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Des
     raw, offset = _evaluate(formula, names, products, columns, encoded, table)
     constant = np.array([term == () for term in terms], dtype=bool)
     counts = table.counts(formula.variables)
-    rows = slice(table.n) if counts is None else np.flatnonzero(counts)
-    center = raw[:, rows].mean(axis=1) * (~constant & constant.any())
+    rows = slice(table.n) if counts is None or table.traced else np.flatnonzero(counts)
+    # Traced rows cannot be left out, so those that do not count are given no share.
+    share = None
+    if counts is not None and table.traced:
+        share = jnp.sign(counts) / jnp.sign(counts).mean()
+    center = raw[:, rows].mean(axis=1) if share is None else raw @ share / table.n
+    center = center * (~constant & constant.any())
     raw -= center[:, None]
     whitening = table.xp.eye(len(raw))
     if whiten:
-        whitening = whitening_of(raw[:, rows], center, names, table)
+        sample = raw[:, rows] if share is None else raw * jnp.sqrt(share)[None, :]
+        whitening = whitening_of(sample, center, names, table)
     if not intercept:
         # The centred covariates are orthogonal to the constant, which formulaic puts first.
         raw, center, whitening = raw[1:], center[1:], whitening[1:, 1:]

@@ -1,9 +1,11 @@
 """The part of a design matrix that needs formulaic: categories, splines and other transforms."""
 
+import ast
+import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import formulaic
 import numpy as np
@@ -29,6 +31,25 @@ _FROM_R = {
 MOST_WORK = 10**12
 # With frequencies, knots and summaries come from the rows written out, up to this many.
 MOST_REPEATED = 5_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Coding:
+    """How a formula's columns were laid out. It is among a table's statics, for a study to use."""
+
+    spec: formulaic.ModelSpec = dataclasses.field(compare=False)
+    names: tuple[str, ...]
+    terms: tuple[tuple[Factor, ...], ...]  # each column's
+    levels: dict[str, tuple[Level, ...]]  # by categorical factor
+    columns: dict[str, str]  # of those factors that are a column as it stands
+
+    @staticmethod
+    def key(formula: Formula, native: frozenset[Factor]) -> Hashable:
+        return "coding", formula, native
+
+    @staticmethod
+    def all_of(table: Table) -> list["Coding"]:
+        return [each for each in table.statics.values() if isinstance(each, Coding)]
 
 
 class Encoder:
@@ -76,6 +97,18 @@ class Encoder:
         by_term = dict(zip(terms, formula.terms, strict=True))
         structure = self.spec.structure or ()
         self.terms = tuple(by_term[each.term] for each in structure for _ in each.columns)
+        table.static(Coding.key(formula, native), self._coding)
+
+    def _coding(self) -> Coding:
+        states = self.spec.encoder_state
+        found = {factor: states.get(factor.text, (None, {}))[1] for factor in self.transforms}
+        levels = {f: tuple(each["categories"]) for f, each in found.items() if "categories" in each}
+        plain = [
+            f for f in levels if isinstance([*getattr(f.tree, "args", ()), f.tree][0], ast.Name)
+        ]
+        columns = {factor.text: factor.variables[0] for factor in plain}
+        by_text = {factor.text: each for factor, each in levels.items()}
+        return Coding(self.spec, self.names, self.terms, by_text, columns)
 
     def _learn(self, factor: Factor, frame: pd.DataFrame, table: Table) -> Transform:
         """Rows of weight 0 teach nothing, and a frequency counts as that many rows."""

@@ -130,7 +130,7 @@ class Table:
 
     def counts(self, names: Iterable[str] = ()) -> np.ndarray | None:
         """How often each real row counts toward these columns' knots; None if each does once."""
-        if self.sampling is None or self.traced:
+        if self.sampling is None:
             return None
         counts = 1 * (self.weights() > 0)
         if self.sampling.frequencies is not None:

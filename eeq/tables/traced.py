@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
 
 from eeq.base.arrays import Either
-from eeq.base.checks import require
+from eeq.base.checks import checked, emit, require
 from eeq.base.errors import NeedsHost, listing
 from eeq.tables.labels import Level
 from eeq.tables.table import Table
@@ -28,6 +28,8 @@ class TracedTable(Table):
 
     xp = jnp
     traced = True
+    # Finds the rows `where=` of the block that is being prepared; None if that is all of them.
+    chosen: Callable[[], Bool[Either, " n"] | None] = staticmethod(lambda: None)
 
     def __init__(
         self, columns: Mapping[str, Either], pilot: Table, real: Bool[Either, " n"] | None = None
@@ -67,6 +69,12 @@ class TracedTable(Table):
         self.columns[name] = self.pad(jnp.asarray(values))
         self._forget(name)
 
+    def memo(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Each stack that shares some work is subject to its checks."""
+        value, checks = super().memo(key, lambda: checked(compute))
+        emit(checks)
+        return value
+
     def static(self, key: Hashable, compute: Callable[[], T]) -> T:
         if key not in self.statics:
             raise NeedsHost(f"It needs the fact {key!r}, which an ordinary fit did not find.")
@@ -74,6 +82,10 @@ class TracedTable(Table):
 
     def weights(self) -> Float[Either, " n"]:
         return self.used() if self.sampling is None else self.sampling.weights
+
+    def counts(self, names: Iterable[str] = ()) -> Float[Either, " n"]:
+        repeats = None if self.sampling is None else self.sampling.frequencies
+        return jnp.where(self.weights() > 0, 1.0 if repeats is None else repeats, 0)
 
     def pad(self, values: Either) -> Either:
         if self._real is None:

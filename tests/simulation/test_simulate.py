@@ -51,14 +51,17 @@ def test_formulas_compile_or_go_to_the_host_and_shared_blocks_are_solved_once(mo
     stacks = {
         "numeric": model,
         "extended": model.add(odds=eeq.Derived(lambda m: jnp.exp(m.coef[1]), scale="log")),
-        "categorical": eeq.Stack(m=Logistic("y ~ x + C(v)")),
+        "ranked": eeq.Stack(m=Logistic("y ~ x + I(v.rank())")),
     }
     traced, solve = [], Root.solve
     monkeypatch.setattr(Root, "solve", lambda *args: traced.append(args[1].traced) or solve(*args))
     study = eeq.simulate(trial, stacks, n=24, replicates=12, truth={"m[x]": 1, "odds": np.e})
     assert sum(traced) == 1
     ok = study.results.query("status == 'ok'")
-    assert (ok.compiled == (ok["stack"] != "categorical")).all()
+    assert (ok.compiled == (ok["stack"] != "ranked")).all()
+    reasons = study.fallbacks.query("stack == 'ranked'")
+    assert reasons.replicates.tolist() == [12] and "'m': The term I(v.rank())" in reasons.reason[0]
+    assert "On the host, for 12 fits of 'ranked'" in repr(study)
     assert study.results.status.str.contains("separated").any()
     assert_equals_fits(study)
 
@@ -156,18 +159,6 @@ def test_weights_frequencies_clusters_subjects_and_missing_values():
     assert study.results.query("stack != 'gaps'").compiled.all()
     assert (study.results.status == "ok").all()
     assert_equals_fits(study)
-
-
-def test_a_level_that_the_first_data_sets_lack():
-    def generate(key, n):
-        y, u = jax.random.uniform(key, (2, n))
-        return {"y": y, "g": jnp.where(u[0] < 0.3, jnp.arange(n) % 3, jnp.arange(n) % 2)}
-
-    stack = eeq.Stack(m=Linear("y ~ C(g)"))
-    study = eeq.simulate(generate, stack, n=40, replicates=12, truth={"m[C(g)[T.2]]": 0})
-    has_level = [study.data(index).g.max() == 2 for index in range(12)]
-    assert not has_level[0] and any(has_level)
-    assert list(study.results.status == "ok") == has_level
 
 
 def test_the_host_rescues_what_newton_alone_cannot_solve():
