@@ -126,6 +126,8 @@ class Stack(Transportable):
             reads = [*block.needs]
             for fn in block.functions:
                 reads += arguments(fn, [*self._blocks, *arguments(fn, None)])
-            shown = ", ".join(each for each in dict.fromkeys(reads) if each != name)
+            shown = ", ".join(
+                each for each in dict.fromkeys(map(block.wired, reads)) if each != name
+            )
             rows.append((name, block.describe(), shown))
         return rows

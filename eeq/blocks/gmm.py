@@ -89,7 +89,7 @@ class GMM(Block):
         names = [*(f"{name}_step{k}" for k in range(1, STEPS[self.method])), name]
         kinds = (_Minimising, _Minimising, IteratedStep)
         return {
-            own: kind(self, name, previous, own == name)
+            own: kind(self, self.own_name(name), previous, own == name)
             for own, kind, previous in zip(names, kinds, [None, *names], strict=False)
         }
 

@@ -77,6 +77,12 @@ class Levels(Block):
         return context.arrays
 
 
+class ByLevel(Group):
+    """A group whose members are alike, so that one shows what they are before there is data."""
+
+    example: Block = eqx.field(kw_only=True)
+
+
 def by_level(
     column: str,
     model: Block | Callable[[int, Level], Block],
@@ -105,4 +111,5 @@ def by_level(
         levels = Coded.of(table, column, reference).levels
         return {level: within(position, level) for position, level in enumerate(levels)}
 
-    return Group(members, f"{within(0, reference).describe()} in each level")
+    example = within(0, reference)
+    return ByLevel(members, f"{example.describe()} in each level", example=example)

@@ -61,6 +61,14 @@ class Remarker(Protocol):
         """Lines for the summary."""
 
 
+@runtime_checkable
+class Reporter(Protocol):
+    """A block whose value is worked out from the finished fit."""
+
+    def report_on(self, estimates: "Estimates") -> object:
+        """What `fit[block]` gives."""
+
+
 class Estimates(Transportable):
     """The root of a stack, its derivatives in the weights, the sampling, and refits.
 
@@ -122,6 +130,8 @@ class Estimates(Transportable):
     def value(self, block: str) -> PyTree:
         """A block as its readers get it; a group as a dictionary."""
         nodes = self.nodes_of(block)
+        if isinstance(nodes[0].block, Reporter):
+            return nodes[0].block.report_on(self)
         values = [self.fitted(node) for node in nodes]
         if nodes[0].is_member and block in self.blocks:
             return {node.label: value for node, value in zip(nodes, values, strict=True)}

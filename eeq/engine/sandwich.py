@@ -54,18 +54,22 @@ class Sweep:
 
     def sensitivity(self, terms: Sequence[str]) -> Float[Either, "k n"]:
         """∂θ/∂w: a row for each term, a column for each row of the padded data."""
-        xp, known = self.run.xp, self.terms
+        xp = self.run.xp
+        # On the host this takes no memory, and the first system's result often replaces it.
+        total = xp.broadcast_to(xp.zeros(()), (len(terms), self.solution.point.weights.shape[0]))
+        return self.through(self.seeds(terms), total)
+
+    def seeds(self, terms: Sequence[str]) -> dict[str, Float[Either, "k p"]]:
+        """The cotangents that a sweep for these terms starts from."""
         bars: dict[str, Float[Either, "k p"]] = {}
         for row, term in enumerate(terms):
-            node, position = known[term]
+            node, position = self.terms[term]
             if node.name not in bars:
                 bars[node.name] = np.zeros((len(terms), node.size))
             bars[node.name][row, position] = self._gate(node.name, Gate.VALUE)
         for name in sorted(bars.keys() & self.basis.keys()):
             bars[name] = bars[name] @ self.basis[name]
-        # On the host this takes no memory, and the first system's result often replaces it.
-        total = xp.broadcast_to(xp.zeros(()), (len(terms), self.solution.point.weights.shape[0]))
-        return self.through(bars, total)
+        return bars
 
     def internal(self, name: str) -> Float[Either, "k n"]:
         """∂θ/∂w for a node's parameters as the solver holds them."""

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, Protocol
 
+import equinox as eqx
+
 from eeq.base.errors import ModelError, nearest
 from eeq.base.pytree import Frozen, Sum
 from eeq.graph.context import RESERVED, Context, arguments
@@ -23,6 +25,9 @@ class Block(Frozen):
     its readers differentiate through.
     Rows of weight 0, which include padding, must change nothing.
     """
+
+    # In a copy that is wired to other blocks: names that it reads, each with the stack's block.
+    wiring: tuple[tuple[str, str], ...] = eqx.field(default=(), init=False, repr=False)
 
     # Whether `fitted` calls the block's functions, rather than using its parameters alone.
     fitted_reads: ClassVar[bool] = True
@@ -70,6 +75,7 @@ class Block(Frozen):
 
     def reads(self, blocks: Collection[str]) -> tuple[str, ...]:
         """The names, of `blocks`, `data` and `weights`, that it reads."""
+        blocks = [*blocks, *dict(self.wiring)]
         for name in self.needs:
             if name not in blocks and name not in RESERVED:
                 raise ModelError(f"It reads {name!r}, which is no block. {nearest(name, blocks)}")
@@ -78,7 +84,11 @@ class Block(Frozen):
 
     def own_name(self, name: str) -> str:
         """The argument by which its functions read its parameters, given its name in the stack."""
-        return name
+        return next((own for own, wired in self.wiring if wired == name), name)
+
+    def wired(self, name: str) -> str:
+        """The stack's block that it gets when it reads `name`."""
+        return dict(self.wiring).get(name, name)
 
     def reads_member(self, group: str, label: Any) -> bool:
         """Whether it reads this member of a `Group` that it names; it must read at least one."""
@@ -94,6 +104,10 @@ class Block(Frozen):
 
     def extend(self, table: Table) -> None:
         """Add columns to the table, before any block is prepared."""
+
+    def settled(self, blocks: Mapping[str, "Block"], table: Table) -> "Block":
+        """This block, with any settings that only a trial of the stack on these data can decide."""
+        return self
 
     def prepare(self, table: Table) -> Any:
         """Check the data, and give a pytree of the arrays that the block needs."""

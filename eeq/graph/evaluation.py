@@ -168,7 +168,7 @@ class Evaluation:
             Data(self.point.columns),
             weights if factor is None else gated(weights, factor),
             self.gate(node, Gate.BASELINE),
-            self.lookup,
+            lambda name: self.lookup(node.block.wired(name)),
             lambda fn: functools.partial(found, self) if (found := node.program(fn)) else None,
         )
 

@@ -48,7 +48,7 @@ class Node:
     block: Block
     group: str  # its name in the stack
     label: Any = None  # its key within a `Group`
-    uses: tuple[str, ...] = ()  # the stack's names that it reads, with `data` and `weights`
+    uses: tuple[str, ...] = ()  # the names that it reads, with `data` and `weights`
     reads: tuple[str, ...] = ()  # the other nodes behind those names
     layout: Layout = Layout.of(None)  # noqa: RUF009
     terms: tuple[str, ...] = ()
@@ -125,20 +125,21 @@ class Node:
     def reads_live(self, traced: Site | None) -> Collection[str]:
         """The stack's names that are read outside its programs, or by the one that is `traced`."""
         if callable(traced):
-            return self.arguments(traced)
+            return {self.block.wired(name) for name in self.arguments(traced)}
         return self._groups([fn for fn in self._foreign if self.program(fn)])
 
     def arguments(self, fn: Callable[..., PyTree]) -> tuple[str, ...]:
         return arguments(fn, (*self.uses, self.block.own_name(self.name)))
 
     def _groups(self, without: Sequence[object]) -> set[str]:
-        """The names that it reads, but for those that only the functions `without` read."""
+        """The blocks that it reads, but for those that only the functions `without` read."""
         if not without:
-            return set(self.uses)
+            return set(map(self.block.wired, self.uses))
         named = [(fn, self.arguments(fn)) for fn in self.block.functions]
         kept = {x for fn, names in named if not any(fn is f for f in without) for x in names}
         dropped = {name for _, names in named for name in names}
-        return set(self.uses) - (dropped - kept - set(self.block.needs))
+        read = set(self.uses) - (dropped - kept - set(self.block.needs))
+        return set(map(self.block.wired, read))
 
 
 def joined(blocks: Mapping[str, Block], added: Mapping[str, Block]) -> dict[str, Block]:
@@ -167,8 +168,12 @@ def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
     for name, block in blocks.items():
         with in_block(name):
             together[name] = block.among(blocks)
-    blocks = together
-    parts = [part for name, block in blocks.items() for part in block.parts(name).items()]
+    stack = blocks
+    parts = [
+        (stage, _wired_like(part, block))
+        for name, block in together.items()
+        for stage, part in block.parts(name).items()
+    ]
     blocks = dict(parts)
     if len(blocks) < len(parts):
         names = [name for name, _ in parts]
@@ -181,22 +186,31 @@ def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
     for name, block in blocks.items():
         if isinstance(block, Group):
             with in_block(name):
-                found = block.members(table).items()
-            members[name] = [Node(f"{name}[{key}]", each, name, key) for key, each in found]
+                found = {k: x.among(stack) for k, x in block.members(table).items()}
+            members[name] = [
+                Node(f"{name}[{key}]", _wired_like(each, block), name, key)
+                for key, each in found.items()
+            ]
         else:
             members[name] = [Node(name, block, name)]
     nodes = {node.name: node for group in members.values() for node in group}
     for node in nodes.values():
         with in_block(node.name):
+            table.block = node.name
+            node.block = node.block.settled(stack, table)
             node.uses = node.block.reads(blocks)
         names = [name for name in node.uses if name not in RESERVED]
         node.reads = tuple(
             m.name
             for name in names
-            for m in members[name]
+            for m in members[node.block.wired(name)]
             if m is not node and (not m.is_member or node.block.reads_member(name, m.label))
         )
     return nodes
+
+
+def _wired_like(part: Block, whole: Block) -> Block:
+    return part.replace(wiring=whole.wiring) if whole.wiring else part
 
 
 def ancestors(nodes: Mapping[str, Node], name: str) -> set[str]:
