@@ -6,11 +6,9 @@ from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from eeq.base.errors import DataError, ModelError, NeedsHost, check_count, listing
+from eeq.base.errors import ModelError, NeedsHost, check_count, listing
 from eeq.engine.estimates import Estimates
 from eeq.graph.block import Block
 from eeq.graph.context import Context, Data, arguments
@@ -130,7 +128,7 @@ class Learner(Model):
 
     def prepare(self, table: Table) -> FittedLearner:
         if table.traced or table.sampling is None:
-            raise NeedsHost
+            raise NeedsHost("A learner is trained on the host.")
         # Once for each fit, whose table keeps the models.
         key = ("learner", table.block)
         if key not in table.kept:
@@ -141,9 +139,10 @@ class Learner(Model):
             trained = dataclasses.replace(
                 trained, table=other, design=self._features(other), known={}
             )
-        values = table.pad(trained.held_out(()).T).T[None]
-        probe = np.zeros(values.shape[:2])
-        return FittedLearner(values, probe, ((),), self.parsed, trained.levels, trained)
+        response = table.pad(trained.response)
+        return FittedLearner.of(
+            trained, self.parsed, table, response=response, levels=trained.levels
+        )
 
     def _features(self, table: Table) -> DesignMatrix:
         return DesignMatrix.build(self.parsed, table, intercept=False, whiten=False)
@@ -154,7 +153,7 @@ class Learner(Model):
         table.check_present((*getattr(formula.response, "variables", ()), *formula.variables))
         features = self._features(table)
         weights = crossfit.training_weights(table, self._extra_weights(table))
-        fold, x = crossfit.assign_folds(table, self.folds, self.seed), np.asarray(features.raw)
+        fold = crossfit.assign_folds(table, self.folds, self.seed)
         if self.upstream is not None:
             responses = self.upstream.responses(table, fold, weights > 0)
         elif self.classifies:
@@ -163,17 +162,10 @@ class Learner(Model):
         else:
             constant = Linear(self.formula.partition("~")[0] + "~ 1")
             responses = [np.asarray(constant.prepare(table).response)] * (fold.max() + 1)
-        models = []
-        for left_out, y in enumerate(responses):
-            rows = (fold != left_out) & (weights > 0)
-            if len(np.unique(y[rows])) < len(levels or [None]):
-                raise DataError(
-                    f"Without fold {left_out}, no rows are left to train on, or none with some "
-                    f"level of {name!r}. Merge rare levels, or change the folds."
-                )
-            models.append(self.trainer.train(x[rows], y[rows], weights[rows], self.seed))
-        y = np.where(weights > 0, np.stack(responses)[fold, np.arange(table.n)], 0)
-        return Trained(self.trainer, self.clip, table, features, y, levels, weights, fold, models)
+        settings = self.trainer, self.seed, self.clip
+        trained = Trained(table, features, fold, [], *settings, name, responses, levels, weights)
+        trained.models = [trained.train(left_out) for left_out in range(len(responses))]
+        return trained
 
     def _extra_weights(self, table: Table) -> np.ndarray:
         data = {"data": Data(Columns(table))}
@@ -185,7 +177,6 @@ class Learner(Model):
         return np.asarray(self.row_weights(context))
 
     def notes(self, arrays: FittedLearner) -> tuple[str, ...]:
-        assert arrays.source is not None
         notes = [
             "Learners are cross-fitted once and then held fixed: no standard error, bootstrap or "
             "jackknife retrains them."
@@ -194,17 +185,12 @@ class Learner(Model):
             name = self.formula.partition("~")[0].strip()
             notes.append(f"The learner for {name} gives the probability of {arrays.levels[1]!r}.")
         if self.clip is not None:
-            count = np.sum(arrays.source.held_out(()).min(axis=0) <= self.clip * (1 + 1e-12))
+            count = np.sum(arrays.trained.held_out(()).min(axis=0) <= self.clip * (1 + 1e-12))
             notes.append(f"clip={self.clip} moved the probabilities of {count:,} rows.")
         return tuple(notes)
 
     def fitted(self, params: None, context: Context) -> FittedLearner:
-        arrays, weights = context.arrays, context.weights
-        if context.baseline_gate is None:
-            return arrays
-        # This adds 0. With a probe, the sweep's ∂/∂wᵢ also finds the slope in row i's prediction.
-        nudge = arrays.probe[:, :, None] * (weights - jax.lax.stop_gradient(weights))[None, None, :]
-        return arrays.replace(values=jnp.asarray(arrays.values) + nudge)
+        return context.arrays.nudged(context)
 
     def review(self, fit: Estimates, name: str) -> list[str]:
         trained, arrays = fit.problem.table.kept["learner", name], fit.problem.inputs.arrays[name]
@@ -214,6 +200,6 @@ class Learner(Model):
         return [
             f"The estimates of {listing(moved, 4)} are not orthogonal to this learner: even small "
             f"errors in it move them by up to {max(moved.values()):.2g} standard errors, which "
-            "their intervals leave out. Use a doubly robust method such as AIPW; if this is one, "
-            "improve its other model."
+            "their intervals leave out. Use a doubly robust method, such as AIPW or eeq.debias; if "
+            "this is one, improve its other model or its riesz=."
         ]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -22,10 +22,15 @@ LINKS = {"gaussian": "identity", "poisson": "log", "gamma": "log"}
 # The held-back loss is measured after each round of this many steps.
 ROUND = 10
 
+# A module, from the features of some rows to their outputs.
+Forward: TypeAlias = Callable[[Array], Array]
+
 
 @dataclasses.dataclass
 class Network:
-    """A neural network for a `Learner`. Features, and a Gaussian response, are standardised.
+    """A neural network for a `Learner`, or for `riesz=` in `eeq.debias`.
+
+    Features, and a Gaussian response, are standardised.
 
     Args:
         family: "gaussian", "poisson" or "gamma" for a mean; "binomial" or "multinomial" for
@@ -67,22 +72,9 @@ class Network:
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
         self._centre, self._spread = x.mean(axis=0), np.where(np.ptp(x, axis=0), x.std(axis=0), 1)
         self._shift, self._unit = self._response_scale(y, weights)
-        random = np.random.default_rng(self.seed)
-        order, count = random.permutation(len(y)), len(y) - int(self.validation * len(y))
-        # Folds differ in size by a row or so, and padding lets them share one compilation.
         columns = [(x - self._centre) / self._spread, (y - self._shift) / self._unit, weights]
-        rows = [
-            _padded([each[part] for each in columns])
-            for part in (order[:count], order[count:])
-            if len(part)
-        ]
-        build, train = jax.random.split(jax.random.key(self.seed))
-        module = self._built(x.shape[1], int(y.max()) if self.family in CLASSES else 1, build)
-        optimizer = self.optimizer or _default_optimizer()
-        batches = random.integers(count, size=(self.steps, self.batch), dtype=np.int32)
-        self.trained_, finite = _train(module, optimizer, rows, batches, train, self.family)
-        if not finite:
-            raise ConvergenceError("The network's loss became infinite. Lower its learning rate.")
+        outputs = int(y.max()) if self.family in CLASSES else 1
+        self.trained_ = minimise(self, _Likelihood(self.family), columns, outputs)
         return self
 
     def _response_scale(self, y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
@@ -94,19 +86,8 @@ class Network:
             raise DataError(f"The response is outside the range of the {self.family} family.")
         return 0.0, 1.0 if self.family in CLASSES else np.average(y, weights=weights)
 
-    def _built(self, inputs: int, outputs: int, key: Array) -> PyTree:
-        if self.module is None:
-            return eqx.nn.MLP(inputs, outputs, 32, 2, jax.nn.silu, key=key)
-        given = isinstance(self.module, eqx.Module)
-        module = self.module if given else self.module(inputs, outputs, key)
-        size = eqx.filter_eval_shape(eqx.nn.inference_mode(module), np.zeros(inputs)).size
-        if size != outputs:
-            raise ModelError(f"The module gives {size} outputs a row. Make it give {outputs}.")
-        return module
-
     def _linear(self, X: np.ndarray) -> np.ndarray:
-        (x,) = _padded([(np.asarray(X, float) - self._centre) / self._spread])
-        return np.asarray(eqx.filter_jit(_forward)(self.trained_, x))[: len(X)]
+        return evaluate(self.trained_, (np.asarray(X, float) - self._centre) / self._spread)
 
     def predict(self, X: np.ndarray) -> np.ndarray:
         """The mean of the response; for classes, the likeliest."""
@@ -123,6 +104,55 @@ class Network:
         if self.family not in CLASSES:
             raise AttributeError(f"A {self.family} network has no predict_proba")
         return lambda X: softmax(np.pad(self._linear(X), ((0, 0), (1, 0))), axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Likelihood:
+    family: str
+
+    def __call__(self, forward: Forward, x: Array, y: Array, weights: Array) -> Array:
+        eta, family = forward(x), self.family
+        if family not in CLASSES:
+            return jnp.mean(weights * negative_log_likelihood(family, LINKS[family], y, eta[:, 0]))
+        chances = jax.nn.log_softmax(jnp.pad(eta, ((0, 0), (1, 0))))
+        return -jnp.mean(weights * jnp.take_along_axis(chances, y.astype(int)[:, None], 1)[:, 0])
+
+
+def minimise(
+    network: Network, loss: Callable[..., Array], columns: list[np.ndarray], outputs: int
+) -> PyTree:
+    """The module that minimises `loss(forward, *columns)`, to which a row of zeros adds nothing.
+
+    The last axis of the first column runs over the features.
+    """
+    random, size = np.random.default_rng(network.seed), len(columns[0])
+    order, count = random.permutation(size), size - int(network.validation * size)
+    # Folds differ in size by a row or so, and padding lets them share one compilation.
+    parts = (order[:count], order[count:])
+    rows = [_padded([each[part] for each in columns]) for part in parts if len(part)]
+    build, train = jax.random.split(jax.random.key(network.seed))
+    module = _built(network.module, columns[0].shape[-1], outputs, build)
+    optimizer = network.optimizer or _default_optimizer()
+    batches = random.integers(count, size=(network.steps, network.batch), dtype=np.int32)
+    trained, finite = _train(module, optimizer, rows, batches, train, loss)
+    if not finite:
+        raise ConvergenceError("The network's loss became infinite. Lower its learning rate.")
+    return trained
+
+
+def evaluate(module: PyTree, x: np.ndarray) -> np.ndarray:
+    """Shape (rows, outputs)."""
+    return np.asarray(eqx.filter_jit(_forward)(module, _padded([x])[0]))[: len(x)]
+
+
+def _built(given: PyTree, inputs: int, outputs: int, key: Array) -> PyTree:
+    if given is None:
+        return eqx.nn.MLP(inputs, outputs, 32, 2, jax.nn.silu, key=key)
+    module = given if isinstance(given, eqx.Module) else given(inputs, outputs, key)
+    size = eqx.filter_eval_shape(eqx.nn.inference_mode(module), np.zeros(inputs)).size
+    if size != outputs:
+        raise ModelError(f"The module gives {size} outputs a row. Make it give {outputs}.")
+    return module
 
 
 def _padded(columns: list[np.ndarray]) -> list[np.ndarray]:
@@ -153,22 +183,23 @@ def _layers(module: PyTree) -> list[eqx.Module]:
 
 @eqx.filter_jit
 def _train(
-    module: PyTree, optimizer: Any, rows: PyTree, batches: np.ndarray, key: Array, family: str
+    module: PyTree,
+    optimizer: Any,
+    rows: PyTree,
+    batches: np.ndarray,
+    key: Array,
+    objective: Callable[..., Array],
 ) -> tuple[PyTree, Array]:
     """`rows` holds the training columns, and then those held back, if any."""
     (start, rest), steps = eqx.partition(module, eqx.is_inexact_array), len(batches)
 
-    def loss(params: PyTree, x: Array, y: Array, weights: Array, key: Array | None = None) -> Array:
-        eta = _forward(eqx.combine(params, rest), x, key)
-        if family not in CLASSES:
-            return jnp.mean(weights * negative_log_likelihood(family, LINKS[family], y, eta[:, 0]))
-        chances = jax.nn.log_softmax(jnp.pad(eta, ((0, 0), (1, 0))))
-        return -jnp.mean(weights * jnp.take_along_axis(chances, y.astype(int)[:, None], 1)[:, 0])
+    def loss(params: PyTree, *columns: Array, key: Array | None = None) -> Array:
+        return objective(functools.partial(_forward, eqx.combine(params, rest), key=key), *columns)
 
     def step(number: Array, carry: PyTree) -> PyTree:
         params, state = carry
         batch = (each[batches[number]] for each in rows[0])
-        gradient = jax.grad(loss)(params, *batch, jax.random.fold_in(key, number))
+        gradient = jax.grad(loss)(params, *batch, key=jax.random.fold_in(key, number))
         change, state = optimizer.update(gradient, state, params)
         return eqx.apply_updates(params, change), state
 

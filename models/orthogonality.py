@@ -42,7 +42,9 @@ def movements(fit: Estimates, name: str, tilts: Callable[[], Iterator[Tilt]]) ->
     """The terms that are not orthogonal to block `name`, and how many standard errors they move."""
     plan, sampling = fit.plan, fit.sampling
     readers = [node for node in plan.nodes.values() if name in ancestors(plan.nodes, node.name)]
-    every = [term for node in readers for term in node.terms]
+    # A debiased stack keeps its plug-in for comparison, and says in a note what that is worth.
+    excused = {each for node in plan.nodes.values() for each in getattr(node.block, "excused", ())}
+    every = [term for node in readers if node.group not in excused for term in node.terms]
     weights = sampling.weights[: sampling.rows]
     step = max(CHUNK // (4 * len(weights)), 1)
     found: dict[str, float] = {}

@@ -1,12 +1,13 @@
 """A learner's response that is a function of other blocks, which are fitted before it trains."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from eeq.base.errors import ModelError, collected_warnings
+from eeq.base.errors import ModelError, collected_warnings, in_block
+from eeq.blocks.levels import ByLevel
 from eeq.engine.estimates import Estimates
 from eeq.engine.plan import Plan
 from eeq.engine.problem import Options, Problem
@@ -18,6 +19,26 @@ from eeq.tables.subset import Subset
 from eeq.tables.table import Columns, Table
 
 
+def sources(block: Block, stack: Mapping[str, Block]) -> list[str]:
+    """The stack's blocks that one needs, whether it reads them as it is solved or beforehand."""
+    model = block.example.replace(wiring=block.wiring) if isinstance(block, ByLevel) else block
+    response, like = (getattr(model, option, None) for option in ("response", "like"))
+    names = [*model.reads(stack), *(arguments(response, stack) if callable(response) else ())]
+    names += [str(like)] if like in stack else []
+    return [block.wired(name) for name in dict.fromkeys(names) if name not in RESERVED]
+
+
+def behind(names: Iterable[str], stack: Mapping[str, Block]) -> dict[str, Block]:
+    """These blocks and all that they need, in the stack's order."""
+    found, pending = set(RESERVED), list(names)
+    while pending:
+        if (name := pending.pop()) not in found:
+            found.add(name)
+            with in_block(name):
+                pending += sources(stack[name], stack)
+    return {name: block for name, block in stack.items() if name in found}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Upstream:
     fn: Callable[..., ArrayLike]
@@ -26,21 +47,14 @@ class Upstream:
 
     @staticmethod
     def of(learner: Block, fn: Callable[..., ArrayLike], stack: Mapping[str, Block]) -> "Upstream":
-        reads, found = arguments(fn, stack), set()
-        pending = list(reads)
-        while pending:
-            if (name := pending.pop()) not in found and name not in RESERVED:
-                found.add(name)
-                if stack[name] is learner:
-                    raise ModelError(
-                        "Its response= needs its own predictions, and a learner is trained only "
-                        "once. Use a regression, which is solved jointly."
-                    )
-                response, like = (getattr(stack[name], k, None) for k in ("response", "like"))
-                pending += stack[name].reads(stack)
-                pending += arguments(response, stack) if callable(response) else ()
-                pending += [str(like)] if like in stack else []
-        return Upstream(fn, reads, {name: block for name, block in stack.items() if name in found})
+        reads = arguments(fn, stack)
+        blocks = behind(reads, stack)
+        if any(block is learner for block in blocks.values()):
+            raise ModelError(
+                "Its response= needs its own predictions, and a learner is trained only "
+                "once. Use a regression, which is solved jointly."
+            )
+        return Upstream(fn, reads, blocks)
 
     def responses(
         self, table: Table, fold: np.ndarray, needed: RowMask
@@ -97,6 +111,4 @@ def _without(value: PyTree, fold: np.ndarray, left_out: int) -> PyTree:
             "Its response= reads a learner with other folds, through which a row would help to "
             "predict itself. Give both the same folds= and seed=."
         )
-    one = [value.source.models[left_out]]
-    source = dataclasses.replace(value.source, fold=np.zeros_like(fold), models=one, known={})
-    return value.replace(source=source)
+    return value.replace(source=value.source.by_one(value.source.models[left_out]))

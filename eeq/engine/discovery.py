@@ -1,6 +1,7 @@
 """Trace a node, to record a user's code and to learn what the node reads and gives."""
 
 import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Hashable, Iterator, Mapping
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from eeq.base.checks import attributed_to, checked
-from eeq.base.errors import DataError, in_block
+from eeq.base.errors import DataError, ModelError, in_block
 from eeq.base.pytree import Frozen, Layout
 from eeq.blocks.closed_form import ClosedForm, as_names
 from eeq.graph import proofs
@@ -143,6 +144,27 @@ class NodeTracer:
         alike = proofs.alike_but_for_size(exact, padded, self.table.n, self.table.size)
         return padded if plain and alike else None
 
+    def worked_out(self, node: Node) -> set[Request]:
+        """The node's requests, with the values of the columns that it sets row by row.
+
+        Its functions run on the real columns, while all that is estimated stays abstract.
+        """
+        nodes = {name: copy.copy(each) for name, each in self.nodes.items()}
+        for each in nodes.values():
+            each.programs = ()
+        scope = Scope([nodes[node.name]], nodes)
+        arrays = {name: self.arrays[name] for name in scope.nodes}
+        with in_block(node.name):
+            found = _discover(scope, arrays, self.table, named=False, concrete=True).requests
+            for name in design_matrix.pending(found):
+                raise ModelError(
+                    f"It sets {name!r} to values that depend on an estimate or on `weights`, or "
+                    "that are differentiated or mapped over. A learner, or a learned α, can "
+                    "predict only at constants and at values computed from `data`. Use those, or "
+                    "use regressions, with a formula as riesz=."
+                )
+        return set(found)
+
     def discover(self, node: Node) -> Discovery:
         scope, table = Scope([node], self.nodes), self.table
         arrays = {name: self.arrays[name] for name in scope.nodes}
@@ -208,10 +230,17 @@ def _labels(
     return as_names(found[0])
 
 
-def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table, named: bool) -> Discovery:
+def _discover(
+    scope: Scope, arrays: dict[str, PyTree], table: Table, named: bool, *, concrete: bool = False
+) -> Discovery:
     node = scope.members[0]
     block, layout, labels = node.block, None, None
-    columns = FilledColumns(table, lambda c: jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), c))
+    stand_in = jnp.asarray if concrete else lambda x: jnp.zeros(x.shape, x.dtype)
+    columns = FilledColumns(table, lambda column: jax.tree.map(stand_in, column))
+
+    def run(*args: PyTree) -> PyTree:
+        with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
+            return checked(evaluate, *args)[0]
 
     def evaluate(theta: dict[str, Array], weights: Array, arrays: dict[str, PyTree]) -> PyTree:
         nonlocal layout, labels
@@ -231,9 +260,7 @@ def _discover(scope: Scope, arrays: dict[str, PyTree], table: Table, named: bool
     theta = {name: np.zeros(each.size) for name, each in scope.nodes.items() if each.size}
     asked: set[Request] = set()
     with _gathering(asked):
-        program = jax.make_jaxpr(lambda *args: checked(evaluate, *args)[0])(
-            theta, jax.ShapeDtypeStruct((table.size,), float), arrays
-        )
+        program = jax.make_jaxpr(run)(theta, jax.ShapeDtypeStruct((table.size,), float), arrays)
     jumps: frozenset[str] = frozenset()
     if scope.has_programs or not block.smooth:
         jumps = proofs.rough_in(opened(program)[0], [*sorted(theta), proofs.WEIGHTS])

@@ -27,7 +27,7 @@ from eeq.runtime.kernels import resident
 from eeq.solvers.jump_check import examined
 from eeq.solvers.system import Explicit, Solved, System, Unsolved, method_for, name_terms
 from eeq.tables.columns import readable
-from eeq.tables.design_matrix import Request, detach
+from eeq.tables.design_matrix import Request, detach, pending
 from eeq.tables.sampling import Sampling
 from eeq.tables.table import Table
 
@@ -103,28 +103,29 @@ class Plan:
 
     def _snapshot(
         self, node: Node, tracer: NodeTracer, earlier: "tuple[Plan, Point] | None"
-    ) -> None:
+    ) -> set[Request]:
         if earlier is not None and node.name in earlier[0].nodes:
             tracer.inherit(node, earlier[0].nodes[node.name], earlier[1])
-        else:
-            self.requests |= tracer.snapshot(node)
+            return set()
+        return tracer.snapshot(node)
 
     def _learn(
         self, node: Node, prepared: PyTree, tracer: NodeTracer, earlier: "tuple[Plan, Point] | None"
     ) -> None:
         labels = node.block.labels(prepared)
-        self._snapshot(node, tracer, earlier)
+        asked = self._snapshot(node, tracer, earlier)
         if node.uses or node.block.functions or node.programs or isinstance(node.block, ClosedForm):
             found = tracer.discover(node)
             node.columns, node.jumps = tuple(found.columns), found.jumps
-            self.requests |= found.requests
+            asked |= found.requests
             with in_block(node.name):
                 if reads_gaps(node, self.nodes, tracer.table):
                     self.gaps.add(node.name)
             if found.layout is not None:
                 node.layout, labels = found.layout, found.labels
                 if any(each.site == "compute" for each in node.programs):
-                    self._snapshot(node, tracer, earlier)
+                    asked |= self._snapshot(node, tracer, earlier)
+        self.requests |= tracer.worked_out(node) if pending(asked) else asked
         method = node.block.system
         if node.size and method is None:
             with in_block(node.name):

@@ -39,6 +39,18 @@ requests: contextvars.ContextVar[set[Request] | None] = contextvars.ContextVar(
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class RowValues:
+    """In a request, a column's new value in each row: floats, or none while they are traced."""
+
+    content: bytes = dataclasses.field(default=b"", repr=False)
+
+
+def pending(asked: Iterable[Request]) -> list[str]:
+    """The columns that these requests set to values that are not known yet."""
+    return sorted({name for _, key in asked for name, value in key if value == RowValues()})
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origin:
     """What a design was built from. It stays on the host."""

@@ -217,6 +217,34 @@ def test_a_users_module_and_optimizer_fit_a_weighted_multinomial():
     assert_allclose(network.fit(x, y, weights).predict_proba(x), exact, atol=0.03)
 
 
+def test_a_column_is_set_row_by_row():
+    def policies(m, raised, data):
+        rule = m.predict(a=data["u"] > 0, x=raised)
+        return jnp.stack([m.predict(x=raised), m.predict(x=jnp.minimum(data["x"], 0)), rule])
+
+    stack = eeq.Stack(
+        m=Learner("y ~ C(a) + x + I(x**2)", LinearRegression()),
+        raised=eeq.Intermediate(lambda data: data["x"] + 1),
+        policies=eeq.Intermediate(policies),
+    )
+    fit = stack.fit(DATA)
+    settings = [(DATA.a, DATA.x + 1), (DATA.a, DATA.x.clip(upper=0)), (DATA.u > 0, DATA.x + 1)]
+    for values, (a, x) in zip(fit["policies"], settings, strict=True):
+        each = [m.predict(np.column_stack([a, x, x**2])) for m in fit["m"].models]
+        assert_allclose(values, np.choose(fit["m"].folds, each))
+    assert_allclose(fit["m"].predict(x=DATA.x + 1), fit["policies"][0])
+
+
+def test_a_setting_that_summarises_rows_without_their_weights_is_caught():
+    def shifted(m, data, weights):
+        return jnp.average(m.predict(x=data["x"] + data["x"].std()), weights=weights)
+
+    with pytest.warns(eeq.EstimationWarning) as caught:
+        fit = eeq.Stack(m=Learner("y ~ x", LinearRegression()), t=eeq.Derived(shifted)).fit(DATA)
+    assert any("without `weights`" in str(each.message) for each in caught)
+    assert_allclose(fit["t"], fit["m"].predict(x=DATA.x + DATA.x.std(ddof=0)).mean())
+
+
 def reading(fn, **options):
     return eeq.Stack(m=Learner("y ~ a + x", LinearRegression(), **options), t=eeq.Intermediate(fn))
 
@@ -236,7 +264,10 @@ def reading(fn, **options):
         (lambda: reading(lambda m: m.predict(), folds="a"), "split a cluster"),
         (lambda: reading(lambda m: m.predict(), weight=lambda t: t), "only `data`"),
         (lambda: reading(lambda m: m.predict(u=1)), "would change nothing"),
-        (lambda: reading(lambda m, data: m.predict(a=jnp.abs(data["u"]))), "one constant"),
+        (lambda: reading(lambda m, weights: m.predict(a=weights)), "depend on an estimate or on"),
+        (lambda: reading(lambda m: m.predict(x=m.predict())), "depend on an estimate or on"),
+        (lambda: reading(lambda m, data: m.predict(x=data[["x", "u"]])), "one for each row"),
+        (lambda: reading(lambda m, data: m.predict(x=jnp.log(data["u"]))), "missing or infinite"),
         (lambda: reading(lambda m: m.probabilities()), "gives a mean"),
     ],
 )
