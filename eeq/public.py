@@ -12,6 +12,7 @@ from eeq.inference.formatting import format_table
 from eeq.inference.j_test import j_test
 from eeq.inference.results import load
 from eeq.inference.verification import assert_influence, check_influence
+from eeq.models.debiasing import debias
 from eeq.numerics.risk_sets import risk_set_sum
 from eeq.numerics.subjects import within
 from eeq.simulation import simulate
@@ -36,6 +37,7 @@ __all__ = [
     "assert_influence",
     "check_influence",
     "datasets",
+    "debias",
     "format_table",
     "j_test",
     "load",
