@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import pandas as pd
 from jaxtyping import Array
 
+from eeq import Stack, simulate
 from eeq.estimators.uncensored.estimator import mean_outcome
-from eeq.inference import summary
+from eeq.extend import Summary
 from eeq.models import Learner, Network
-from eeq.simulation import simulate
-from eeq.stack import Stack
 
 LINEAR = "x1 + x2 + x3 + x4"
 RIGHT = "I(x1**2) + cos(2 * x2) + x1:x3 + x4"
@@ -60,7 +59,7 @@ def reproduce(*, replicates: int = 200, seed: int = 0) -> pd.DataFrame:
     study = simulate(generate, stacks(), n=2000, replicates=replicates, truth=truth, seed=seed)
     found = study.performance()
     columns = ["bias", "bias_mcse", "empirical_se", "model_se", "coverage", "coverage_mcse"]
-    table = summary.Summary(found[[*columns, "failures"]].droplevel("term").round(3))
+    table = Summary(found[[*columns, "failures"]].droplevel("term").round(3))
     table.attrs["notes"] = (
         f"{replicates:,} samples of 2,000, in which the effect is 1. Coverage is of 95% intervals.",
         "The g-formula is not orthogonal to its learner, and a fit warns of that.",
