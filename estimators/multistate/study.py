@@ -5,17 +5,11 @@ import warnings
 
 import pandas as pd
 
-from eeq import (
-    EstimationWarning,
-    Stack,
-    simulate,
-)
+from eeq import EstimationWarning, Stack, simulate
 from eeq.estimators.multistate.design import BETA, generate, true_risks
 from eeq.estimators.multistate.estimator import illness_death
 from eeq.estimators.multistate.methods import TRANSITIONS
-from eeq.extend import (
-    Summary,
-)
+from eeq.extend import Summary
 
 SIZE, TIME, LANDMARK = 500, 0.4, 0.1
 # Each model's name, and the frailty variance of the data that it is fitted to.

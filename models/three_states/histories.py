@@ -143,11 +143,10 @@ class IllnessHistories(Block):
         eligible, died = table.numeric(str(later.eligible)), table.numeric(later.event)
         same_time = xp.asarray((healthy.code * alive.code - died)[: table.n].sum())
         leaves, copies = xp.maximum(healthy.code, alive.code), Copies.of(table)
-        untied = (
-            copies is None
-            and healthy.untied(table, leaves, ("leaving", self.describe()))
-            and alive.untied(table, died, ("dying", self.describe()))
-        )
+        # Both are asked whatever the first says, as a compiled study borrows both answers.
+        asked = (healthy, leaves, "leaving"), (alive, died, "dying")
+        answers = [x.untied(table, event, (key, self.describe())) for x, event, key in asked]
+        untied = copies is None and all(answers)
         group = Coded.of(table, self.treatment, self.reference)
         return Observed(group, healthy, alive, leaves, eligible, onset, same_time, copies, untied)
 

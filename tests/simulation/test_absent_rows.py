@@ -91,7 +91,7 @@ def test_a_replicate_is_the_fit_of_its_present_rows(study):
     assert_equals_fits(study)
 
 
-def test_it_lowers_for_cuda(study):
+def test_it_lowers_for_cuda():
     assert_lowers_for_cuda(cohort, STACKS, **OPTIONS)
 
 

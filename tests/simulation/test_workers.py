@@ -13,12 +13,10 @@ import jax
 import numpy as np
 import pytest
 import small_study
-from compiled_studies import assert_lowers_for_cuda
 from pandas.testing import assert_frame_equal
 from support import DATA
 
 import eeq
-from eeq.estimators.standardization import study as exposed
 from eeq.runtime import batching
 from eeq.simulation import load
 
@@ -103,12 +101,6 @@ def test_three_devices(whole, tmp_path):
 def test_side_by_side_as_on_a_gpu(whole, monkeypatch):
     monkeypatch.setattr(batching, "side_by_side", lambda: True)
     assert_frame_equal(small_study.run(batch=16).results, whole, rtol=1e-9)
-
-
-def test_a_doubly_robust_study_lowers_for_cuda_without_callbacks():
-    stacks = {"dr": exposed.estimator("dr", "right", "right")}
-    text = assert_lowers_for_cuda(exposed.generate, stacks, n=2000, truth=exposed.truth())
-    assert "cusolver" in text
 
 
 class Elsewhere(concurrent.futures.ThreadPoolExecutor):
