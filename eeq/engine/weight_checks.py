@@ -113,10 +113,14 @@ class Bench:
         return self.kernel(self._point(theta), trial)
 
     def _run(self, point: Point, trial: Alteration) -> list[list[Contraction]]:
-        return [
-            self._values(each, point, trial, proofs.result_vars(each.main))
-            for each in self.programs
-        ]
+        def values(program: Program) -> list[Contraction]:
+            found = self._values(program, point, trial, proofs.result_vars(program.main))
+            if program.site == "residual" and len(found) == 2:
+                # At a root the sum is rounding error, which is small only beside its terms.
+                found[0] = found[0]._replace(size=found[1].size)
+            return found
+
+        return list(map(values, self.programs))
 
     def _values(
         self, program: Program, point: Point, trial: Alteration, wanted: Sequence[internals.Var]
