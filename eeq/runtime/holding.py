@@ -1,4 +1,4 @@
-"""Evaluate a function as its derivatives see it: with what `stop_gradient` wraps held still."""
+"""Evaluate a function with a part of it held still: what `stop_gradient` wraps, or cannot move."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -10,6 +10,7 @@ from eeq.runtime import jax_internals as internals
 from eeq.runtime.jax_internals import Jaxpr
 
 T = TypeVar("T")
+Known = dict[internals.Var, ArrayLike]
 Pair = tuple[Sequence[ArrayLike], Sequence[ArrayLike]]  # at the base, and moved
 
 
@@ -17,6 +18,34 @@ def holding_constants(fn: Callable[[Array], T], base: Array, moved: Array) -> T:
     """`fn(moved)`, in which each `stop_gradient` gives what it gives in `fn(base)`."""
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(base)
     return jax.tree.unflatten(jax.tree.structure(shapes), _both(closed, [base], [moved])[1])
+
+
+def hoisted(fn: Callable[[Array], T], example: Array) -> Callable[[Array], T]:
+    """`fn`, with all that does not depend on its argument computed now, outside any loop."""
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(example)
+    jaxpr, constants = internals.opened(closed)
+    fixed, moving = dict(zip(jaxpr.constvars, constants, strict=True)), []
+
+    def read(variables: Sequence[internals.Var], known: Known) -> list[ArrayLike]:
+        return [x.val if internals.is_literal(x) else known[x] for x in variables]
+
+    def run(operation: internals.Operation, known: Known) -> None:
+        results = internals.apply(operation, *read(operation.invars, known))
+        known.update(zip(operation.outvars, results, strict=True))
+
+    for operation in jaxpr.eqns:
+        if all(internals.is_literal(x) or x in fixed for x in operation.invars):
+            run(operation, fixed)
+        else:
+            moving.append(operation)
+
+    def rest(x: Array) -> T:
+        known = fixed | {jaxpr.invars[0]: x}
+        for operation in moving:
+            run(operation, known)
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(jaxpr.outvars, known))
+
+    return rest
 
 
 def _both(closed: Jaxpr, base: Sequence[ArrayLike], moved: Sequence[ArrayLike]) -> Pair:

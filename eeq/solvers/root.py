@@ -1,7 +1,7 @@
 """Smooth equations: Newton's method, then on the host whatever may rescue it, then a diagnosis."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,12 +20,15 @@ from eeq.numerics import newton
 from eeq.numerics.bfgs import approach
 from eeq.numerics.newton import Local, Result, Status, Traits
 from eeq.runtime.backend import HOST, Backend
+from eeq.runtime.holding import hoisted
 from eeq.runtime.kernels import Job, Kernel
 from eeq.solvers.search import SecantSearch, bracket, limit_of, no_root
 from eeq.solvers.system import General, Solved, Spread, System, Unsolved
 
 # From this many rows times parameters, a regression is first approached without Jacobians.
 LARGE = 1 << 20
+
+Evaluator = Callable[[Vector], tuple[Local, list[Check]]]
 
 
 class Root(System):
@@ -63,12 +66,18 @@ class Root(System):
         return checked(self.equations, point)[0][0].total
 
     def solve(self, run: Backend, point: Point, start: Vector, spread: Spread) -> Solved:
+        return self._newton(run, point, start, spread, lambda x: self._local(self.at(point, x)))
+
+    def _newton(
+        self, run: Backend, point: Point, start: Vector, spread: Spread, evaluate: Evaluator
+    ) -> Solved:
+        """`evaluate` serves in compiled code."""
         checks: list[Check] = []
         status: Array | Status
         if run.traced:
 
             def local(x: Array) -> Local:
-                found, checks[:] = self._local(self.at(point, x))
+                found, checks[:] = evaluate(x)
                 return found
 
             result = newton.solve(run, local, start, self.traits)
@@ -124,8 +133,14 @@ class Bracketed(Root):
             return super().solve(run, point, start, spread)
         xp = run.xp
 
+        def at(x: Vector) -> tuple[Local, list[Check]]:
+            return run.call(self.local, self.at(point, x))
+
+        # What the equation reads, such as a Cox model's residuals, is the same at every step.
+        evaluate = hoisted(at, jnp.asarray(start)) if run.traced else at
+
         def sign(x: Vector) -> Number:
-            local = run.call(self.local, self.at(point, x))[0]
+            local = evaluate(x)[0]
             u = local.residual[0]
             return xp.where(xp.abs(u) > 1e-10 * local.size[0], xp.sign(u), 0)
 
@@ -141,7 +156,7 @@ class Bracketed(Root):
             with in_block(self.name):
                 raise no_root(self)
         low, high = run.while_loop(lambda e: found & (e[1] - e[0] > 0.1)[0], halve, (low, high))
-        solved = super().solve(run, point, (low + high) / 2, spread)
+        solved = self._newton(run, point, (low + high) / 2, spread, evaluate)
         if run.traced:
             return solved._replace(status=xp.where(found, solved.status, int(Status.STALLED)))
         return solved
