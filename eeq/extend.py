@@ -9,11 +9,15 @@ from eeq.blocks.closed_form import ClosedForm, Contrast
 from eeq.blocks.constant import Constant
 from eeq.blocks.equations import weighted_sum
 from eeq.blocks.levels import Coded, Levels, by_level
+from eeq.blocks.predictor import LinearPredictor
 from eeq.graph.block import Block, Group
 from eeq.graph.context import Context
+from eeq.inference.lack_of_fit import lack_of_fit
 from eeq.inference.style import COLOURS, plot_axes, plot_label
 from eeq.inference.summary import Summary
+from eeq.inference.test_inversion import ScoreBlock
 from eeq.inference.view import FitView, resampled, view
+from eeq.numerics.near_ties import merge_near_ties
 from eeq.tables.events import event_codes
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.formula import parse as parse_formula
@@ -39,10 +43,12 @@ __all__ = [
     "Group",
     "Lag",
     "Levels",
+    "LinearPredictor",
     "LossBlock",
     "Mask",
     "Panel",
     "Scalar",
+    "ScoreBlock",
     "Sum",
     "Summary",
     "Table",
@@ -54,7 +60,9 @@ __all__ = [
     "event_codes",
     "expect",
     "find_lags",
+    "lack_of_fit",
     "listing",
+    "merge_near_ties",
     "nearest",
     "on_host",
     "parse_formula",

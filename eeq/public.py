@@ -11,6 +11,7 @@ from eeq.fit import Fit
 from eeq.inference.formatting import format_table
 from eeq.inference.j_test import j_test
 from eeq.inference.results import load
+from eeq.inference.score_test import score_test
 from eeq.inference.verification import assert_influence, check_influence
 from eeq.models.debiasing import debias
 from eeq.numerics.risk_sets import risk_set_sum
@@ -44,6 +45,7 @@ __all__ = [
     "m_estimate",
     "read",
     "risk_set_sum",
+    "score_test",
     "simulate",
     "within",
 ]

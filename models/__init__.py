@@ -1,5 +1,6 @@
 """Reusable blocks."""
 
+from eeq.models.added_terms import added_information, martingale_residuals
 from eeq.models.balancing import CBPS
 from eeq.models.cox import Cox
 from eeq.models.curves import AalenJohansen, KaplanMeier
@@ -41,7 +42,9 @@ __all__ = [
     "Ridge",
     "TwoStageLeastSquares",
     "Weibull",
+    "added_information",
     "for_own_rows",
     "illness_death_model",
+    "martingale_residuals",
     "proportional_hazards",
 ]

@@ -49,7 +49,6 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
     has_baseline: ClassVar[bool] = True
     # Whether data with no events are refused. A subclass that allows them must define the fit.
     needs_events: ClassVar[bool] = True
-    merges_near_ties: ClassVar[bool] = True
     curvature_floor: ClassVar[float] = 1e-12
     divergence: ClassVar[str | None] = (
         "The partial likelihood is monotone: a group has no events, or the covariate orders the "
@@ -73,6 +72,10 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
     def _events_first(self) -> bool:
         return False
 
+    @property
+    def _merges(self) -> bool:
+        return True
+
     def describe(self) -> str:
         return f"{self.title}({self.covariates!r}, time={self.time!r}, event={self.event!r})"
 
@@ -86,7 +89,7 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
             self.entry,
             self.strata,
             causes=causes,
-            merge=self.merges_near_ties,
+            merge=self._merges,
             events_first=self._events_first,
         )
         event = table.xp.equal(follow_up.code, self.cause if causes else 1).astype(float)
@@ -187,18 +190,25 @@ class Cox(ProportionalHazards):
         cause: With competing causes, the code that counts as the event; 0 models censoring.
         events_first: With `cause=0`, whether an event precedes a censoring at the same time, as
             censoring weights need. By default it does.
+        exact_times: True if times that differ only by rounding error are not to be tied.
         where: The rows to fit on, as text or a function. Predictions cover all rows.
         weight: A function that gives further weights.
         offset: A function that gives an offset.
     """
 
     events_first: bool | None = eqx.field(default=None, kw_only=True)
+    exact_times: bool = eqx.field(default=False, kw_only=True)
 
     title: ClassVar[str] = "Cox"
     can_be_widened: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         puts_events_first(self.events_first, self.cause)
+        check_choice("exact_times", self.exact_times, (True, False))
+
+    @property
+    def _merges(self) -> bool:
+        return not self.exact_times
 
     @property
     def _events_first(self) -> bool:
@@ -206,10 +216,3 @@ class Cox(ProportionalHazards):
 
     def fitted(self, params: Theta | None, context: Context) -> FittedCox:
         return self._fitted(FittedCox, params, context)
-
-
-class ExactTimesCox(Cox):
-    """For an estimator that merges near ties itself, and then sets some times apart on purpose."""
-
-    merges_near_ties: ClassVar[bool] = False
-    can_be_widened: ClassVar[bool] = True

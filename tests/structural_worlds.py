@@ -46,13 +46,13 @@ def cohort(n, treat, log_rate, *, other=None, leave=None, seed=0, life=weibull_l
     return pd.concat(rows, ignore_index=True)
 
 
-def two_visits(random, n):
+def two_visits(rng, n):
     """A history so short that a model of it can be saturated. V predicts life, not treatment."""
-    v, zero = random.integers(0, 2, n), np.zeros(n)
-    life = (0.8 + 1.2 * v) * random.weibull(2.5, n)
-    first = 1.0 * (random.random(n) < expit(-1.5))
-    ill = 1.0 * (random.random(n) < expit(8 - 5 * life - first))
-    second = 1.0 * (random.random(n) < expit(-1.5 + 3 * ill + first))
+    v, zero = rng.integers(0, 2, n), np.zeros(n)
+    life = (0.8 + 1.2 * v) * rng.weibull(2.5, n)
+    first = 1.0 * (rng.random(n) < expit(-1.5))
+    ill = 1.0 * (rng.random(n) < expit(8 - 5 * life - first))
+    second = 1.0 * (rng.random(n) < expit(-1.5 + 3 * ill + first))
     rate, later = np.exp(-0.3 * first), np.exp(-0.3 * second)
     death = np.where(life < rate, life / rate, 1 + (life - rate) / later)
     people = pd.DataFrame({"id": np.arange(n), "V": v, "end": 3.0})

@@ -36,6 +36,7 @@ RESULTS = (
     "eeq.inference.verification.report.InfluenceCheck",
     "eeq.inference.verification.derivatives.DerivativeCheck",
     "eeq.inference.joint.WaldTest",
+    "eeq.inference.score_test.ScoreTest",
     "eeq.solvers.fixed_point.Convergence",
     "eeq.models.glm.FittedGLM",
     "eeq.models.multinomial.FittedMultinomial",

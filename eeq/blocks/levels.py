@@ -80,6 +80,7 @@ class Levels(Block):
 class ByLevel(Group):
     """A group whose members are alike, so that one shows what they are before there is data."""
 
+    members: Callable[[Table], Mapping[Level, Block]]
     example: Block = eqx.field(kw_only=True)
 
 

@@ -165,12 +165,13 @@ class Group(Block):
     Its readers get a dictionary by label.
 
     Args:
-        members: A function of the `Table` that gives the blocks by label.
+        members: A function of the `Table` that gives the blocks by label; or one block, which
+            then takes the group's place, as for a model whose formula depends on the data.
         about: Its description in a stack's display.
         uses: The blocks that its members read, for that display.
     """
 
-    members: Callable[[Table], Mapping[Any, Block]]
+    members: Callable[[Table], Mapping[Any, Block] | Block]
     about: str = "Group"
     uses: tuple[str, ...] = ()
 

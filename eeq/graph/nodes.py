@@ -184,15 +184,18 @@ def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
             block.extend(table)
     members: dict[str, list[Node]] = {}
     for name, block in blocks.items():
-        if isinstance(block, Group):
-            with in_block(name):
-                found = {k: x.among(stack) for k, x in block.members(table).items()}
+        if not isinstance(block, Group):
+            members[name] = [Node(name, block, name)]
+            continue
+        with in_block(name):
+            found = block.members(table)
+            if isinstance(found, Block):
+                members[name] = [Node(name, _wired_like(found.among(stack), block), name)]
+                continue
             members[name] = [
-                Node(f"{name}[{key}]", _wired_like(each, block), name, key)
+                Node(f"{name}[{key}]", _wired_like(each.among(stack), block), name, key)
                 for key, each in found.items()
             ]
-        else:
-            members[name] = [Node(name, block, name)]
     nodes = {node.name: node for group in members.values() for node in group}
     for node in nodes.values():
         with in_block(node.name):

@@ -13,13 +13,14 @@ from scipy import special
 
 from eeq.base.arrays import ByRow
 from eeq.base.checks import checked
+from eeq.base.errors import ModelError
 from eeq.base.pytree import Sum
 from eeq.engine.estimates import Estimates
 from eeq.graph.context import Context
 from eeq.graph.evaluation import Evaluation, Point
-
-# A check that runs unasked on every fit must seldom cry wolf.
-ALARM = 0.001
+from eeq.inference.test_inversion import kernel_for
+from eeq.inference.view import FitView
+from eeq.solvers.system import System
 
 
 class HasDepartures(Protocol):
@@ -27,26 +28,44 @@ class HasDepartures(Protocol):
         """Weighted sums with mean 0 under the model, such as the scores for terms that it lacks."""
 
 
-def lack_of_fit(fit: Estimates, name: str, known: Sequence[str] = ()) -> float:
-    """The p-value of the block's `departures`, with the blocks `known` taken as fixed."""
-    node, system = fit.nodes[name], fit.system_of(name)
+def _departures(system: System, point: Point) -> tuple[tuple[dict[str, Array], Array], Sum]:
+    node = system.members[0]
     block = cast(HasDepartures, node.block)
 
-    def departures(point: Point) -> tuple[tuple[dict[str, Array], Array], Sum]:
-        def total(theta: dict[str, Array], weights: ByRow) -> tuple[Array, Sum]:
-            evaluation = Evaluation(system.scope, point._replace(theta=theta, weights=weights))
-            params = evaluation.params(node)
-            sums = checked(lambda: block.departures(params, evaluation.context(node)))[0]
-            return sums.total, sums
+    def total(theta: dict[str, Array], weights: ByRow) -> tuple[Array, Sum]:
+        evaluation = Evaluation(system.scope, point._replace(theta=theta, weights=weights))
+        params = evaluation.params(node)
+        sums = checked(lambda: block.departures(params, evaluation.context(node)))[0]
+        return sums.total, sums
 
-        return jax.jacrev(total, (0, 1), has_aux=True)(point.theta, point.weights)
+    return jax.jacrev(total, (0, 1), has_aux=True)(point.theta, point.weights)
 
-    (by_node, by_weight), sums = system.kernel(departures)(system.scope.restrict(fit.point))
+
+def lack_of_fit(fit: FitView, name: str, known: Sequence[str] = ()) -> float:
+    """For a block's `review`: the p-value of sums that have mean 0 if its model is right.
+
+    The block gives them, as `weighted_sum` does, from a method `departures(params, context)`. They
+    may be the scores for terms that it lacks. Their variance is the sandwich's.
+
+    Args:
+        fit: What `review` got.
+        name: The block's name.
+        known: Blocks whose estimation is ignored.
+    """
+    found = cast(Estimates, fit)
+    node, system = found.nodes[name], found.system_of(name)
+    if not hasattr(node.block, "departures") or len(system.members) > 1:
+        raise ModelError(
+            f"Block {name!r} needs a method departures(params, context), and may not be read by a "
+            "block that it reads."
+        )
+    kernel = kernel_for(system, _departures, lambda general, x: (general.pulled(x[0]), x[1]))
+    (by_node, by_weight), sums = kernel(system.scope.restrict(found.point))
     by_node = {each: bar for each, bar in by_node.items() if each not in known}
     size = np.where(sums.size > 0, sums.size, 1)
-    units = fit.as_known(known).scores_of(by_node, by_weight) / size[:, None]
+    units = found.as_known(known).scores_of(by_node, by_weight) / size[:, None]
     spread, axes = np.linalg.eigh(units @ units.T)
     # A sum that the model's own equations set to 0 has no variance, and tests nothing.
-    free = spread > 1e-9 / fit.sampling.counts.sum()
+    free = spread > 1e-9 / found.sampling.counts.sum()
     chi2 = np.sum((axes.T @ (sums.total / size))[free] ** 2 / spread[free])
     return float(special.chdtrc(free.sum(), chi2)) if free.any() else 1.0

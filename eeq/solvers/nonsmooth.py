@@ -5,6 +5,7 @@ distance of order n^(-1/2) estimates the slope of that mean (Robins et al. 1992,
 The distance here is 1.96 standard errors, which has that order and is free of units.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,11 @@ class Across(System):
 
     def solve(self, run: Backend, point: Point, start: Vector, spread: Spread) -> Solved:
         solved = super().solve(run, point, start, spread)
-        return self.with_secants(run, point, solved, spread)
+        return self.with_secants(run, point, solved, spread.of)
 
-    def with_secants(self, run: Backend, point: Point, solved: Solved, spread: Spread) -> Solved:
+    def with_secants(
+        self, run: Backend, point: Point, solved: Solved, error_of: Callable[[str], Vector]
+    ) -> Solved:
         point, own = self.at(point, solved.theta), [node.name for node in self.members]
         values = SecantSearch(run, self, point).values
 
@@ -40,7 +43,7 @@ class Across(System):
                 above, below = (run.call(values, point._replace(theta=t))[0] for t in ends)
                 return above.total - below.total
 
-            steps = REACH * spread.of(name)
+            steps = REACH * error_of(name)
             changes = run.map(change, run.xp.diag(steps))
             return changes.T / run.xp.where(steps > 0, 2 * steps, 1)[None, :]
 
@@ -91,7 +94,7 @@ class Secant(Across):
         with attributed_to(self.name):
             cautions = checked(_expect_fine_steps, found.step, spread.units)[1]
         solved = Solved(found.x, found.slope, status, [*checks, *cautions])
-        return self.with_secants(run, point, solved, spread)
+        return self.with_secants(run, point, solved, spread.of)
 
     def _raise_unless(self, found: Found) -> None:
         with in_block(self.name):

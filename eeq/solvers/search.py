@@ -203,7 +203,10 @@ class SecantSearch:
         x = xp.where(upper > lower, (lower + upper) / 2, after)
         whitener = self._whitener(x)
         direction, moved, excess = self._stretch(x, high - low, whitener, REACH, 14)
-        jump = xp.abs(whitener @ (self.residual(after) - self.residual(before)))[0]
+        # Where near ties are ties, one step is two that lie a rounding error apart.
+        margin = 1e-7 * direction
+        step = self.residual(after + margin) - self.residual(before - margin)
+        jump = xp.abs(whitener @ step)[0]
         return Found(
             x, (moved / direction)[None, :], bracketed, (excess < 2) & (jump < 1.5 * REACH), jump
         )

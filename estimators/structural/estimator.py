@@ -1,193 +1,32 @@
-"""G-estimation of a structural nested failure time model.
-
-    H(ψ) = ∫ exp(ψ'm(t) A(t)) dt         the lifetime without treatment (eq. 7, 10, A2.21)
-    X(ψ) = min(H(ψ), C(ψ))               censored where no treatment could matter (eq. 13, A2.12)
-    U(ψ) = Σ (A - expected A) m g(X(ψ))  the score for g(X(ψ)) in the treatment model (eq. 8)
-
-With no unmeasured confounding, treatment does not depend on X(ψ) at the true ψ, so U has mean 0.
-It keeps that mean if any function of the history is taken from g, such as g's regression on it.
-"""
+"""`g_estimation`: its options, checked, and the stack for the equations in `methods`."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from eeq.base.arrays import ByRow, Theta
-from eeq.base.errors import ModelError, check_choice
-from eeq.base.pytree import Sum
-from eeq.blocks.equations import Intermediate, weighted_sum
-from eeq.engine.estimates import Estimates
+from eeq import Derived, Intermediate, ModelError, Stack
 from eeq.estimators import common
-from eeq.estimators.structural import histories, score_test
 from eeq.estimators.structural import treatment as tr
-from eeq.estimators.structural.centring import unexplained
-from eeq.estimators.structural.effects import FailureTimeScore, effects
-from eeq.estimators.structural.histories import (
-    Blip,
-    End,
-    History,
-    IntervalColumns,
-    TreatmentHistories,
-    Untreated,
-)
-from eeq.estimators.structural.propensity import likelihood, models
-from eeq.graph.block import Block, check_function
-from eeq.graph.context import Context, Data
-from eeq.inference.lack_of_fit import ALARM, lack_of_fit
-from eeq.inference.test_inversion import VarianceAt
-from eeq.models.cox import ExactTimesCox, FittedCox
-from eeq.models.follow_up import Strata
-from eeq.models.panel import find_lags
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.estimators.structural.histories import LOST, End, TreatmentHistories, check_end
+from eeq.estimators.structural.lifetime import Lifetime
+from eeq.estimators.structural.methods import completion
+from eeq.estimators.structural.propensity import models
+from eeq.estimators.structural.score import Function, Score
+from eeq.extend import Block, check_choice
+from eeq.models import Cox
 
-TESTED: dict[str, Callable[..., Array]] = {
+TESTED: dict[str, Function] = {
     "time": lambda time: time,
     "log": lambda time: jnp.log(time),
     "event": lambda event: event,
 }
-
-
-class Score(FailureTimeScore):
-    """The g-test's score. Its readers get ψ."""
-
-    rows: TreatmentHistories
-    tested: Callable[..., ArrayLike]
-    blip: Blip | None
-    is_smooth: bool
-
-    @property
-    def smooth(self) -> bool:
-        return self.is_smooth
-
-    @property
-    def subject(self) -> str:
-        return self.rows.subject
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        weighting = () if self.rows.censoring is None else ("completion",)
-        return ("history", "propensity", "residuals", *weighting)
-
-    @property
-    def functions(self) -> tuple[Callable[..., ArrayLike], ...]:
-        tested = _given(self.tested, time=None, event=None)
-        return (tested,) if self.blip is None else (tested, self.blip)
-
-    def describe(self) -> str:
-        return "The score of the g-test"
-
-    def prepare(self, table: Table) -> tr.Parameters:
-        found = tr.Parameters.of(self.rows.treatments, self.rows.prepare(table).exposures)
-        return found if self.blip is None else found.replace(basis=np.eye(len(found.names)))
-
-    def untreated(self, params: Theta, context: Context) -> Untreated:
-        return histories.untreated(context, self.fitted(params, context), self.blip)
-
-    def terms(self, params: Theta, context: Context) -> list[Float[Array, "n k"]]:
-        """For each treatment, the terms that are added to its model."""
-        psi, (time, event, _) = self.fitted(params, context), self.untreated(params, context)
-        tested = jnp.asarray(context.call(_given(self.tested, time=time, event=event), psi), float)
-        exposures, rows = context.read("history").exposures, len(time)
-        if tested.shape == (rows,):
-            return [
-                self._centred(tested[:, None], position, context) * each.modifiers
-                for position, each in enumerate(exposures)
-            ]
-        if tested.shape != (rows, params.size):
-            raise ModelError(
-                f"tested= gives shape {context.show(tested.shape)}. Give one value for each row, "
-                f"or a column for each of the {params.size} parameters."
-            )
-        columns = enumerate(tr.split(tested, exposures))
-        return [self._centred(each, position, context) for position, each in columns]
-
-    def _centred(
-        self, tested: Float[Array, "n k"], position: int, context: Context
-    ) -> Float[Array, "n k"]:
-        """(g - E[g | history]) τ/K. With no regression there is no drop-out, and this is g."""
-        history, weights = context.read("history"), context.weights
-        exposure = history.exposures[position]
-        if exposure.regressors is None:
-            return tested
-        extra = jnp.ones_like(weights)
-        if self.rows.censoring is not None:
-            extra = context.read("completion")
-        times = [] if history.end is None else [history.end]
-        if self.rows.treatments[position].model == "cox":
-            # A row counts by its exposure to starting, so it does not matter where rows are cut.
-            covered = exposure.expected(context.read("residuals")[position])
-        else:
-            covered, times = exposure.decides, [*times, history.start]
-        unit = jax.lax.stop_gradient(jnp.average(history.time, weights=weights))
-        terms = [jnp.ones_like(weights), *(each / unit for each in times), exposure.regressors]
-        values = extra[:, None] * tested
-        return unexplained(values, extra, jnp.column_stack(terms), weights * covered)
-
-    def score(self, params: Theta, context: Context) -> Sum:
-        pairs = zip(context.read("residuals"), self.terms(params, context), strict=True)
-        scores = [residual[:, None] * terms for residual, terms in pairs]
-        return weighted_sum(jnp.concatenate(scores, axis=1), context.weights)
-
-    @property
-    def has_model_variance(self) -> bool:
-        first, *others = self.rows.treatments
-        return first.model != "linear" and not others and first.outcome is None
-
-    def model_variance(self, context: Context) -> VarianceAt:
-        """The information for the added terms (section A2.5)."""
-        fitted, weights = context.read("propensity"), context.weights
-        loss = likelihood(fitted, context.read("history").exposures[0], weights)[0]
-        information = score_test.added_information(loss, fitted.theta, len(weights))
-        return lambda params: information(self.terms(params, context)[0])
-
-    def departures(self, params: Theta, context: Context) -> Sum:
-        """The scores for a cubic in the end of follow-up, in each treatment's model."""
-        end, counted = context.read("history").end, histories.counted_rows(context)
-        low, high = jnp.where(counted, end, jnp.inf).min(), jnp.where(counted, end, 0).max()
-        x = (2 * end - low - high) / (high - low)
-        scores = [r * x**power for r in context.read("residuals") for power in (1, 2, 3)]
-        return weighted_sum(jnp.column_stack(scores), context.weights)
-
-    def review(self, fit: Estimates, name: str) -> Sequence[str]:
-        found, column = list(FailureTimeScore.review(self, fit, name)), self.rows.columns.end
-        if not isinstance(column, str):
-            return found
-        end = np.asarray(fit.point.arrays["history"].end)[np.asarray(fit.point.weights) > 0]
-        if np.ptp(end) > 1e-6 * end.max() and (p := lack_of_fit(fit, name)) < ALARM:
-            found.append(
-                f"Treatment depends on the end of follow-up, {column!r}, in a way that its model "
-                f"misses (p = {p:.1g}). X(psi) contains that time, so the estimate and the test "
-                f"may be biased. Add a flexible term to propensity=, such as bs({column}, df=5)."
-            )
-        return found
-
-
-def _given(fn: Callable[..., ArrayLike], **values: Array | None) -> Callable[..., ArrayLike]:
-    """`fn`, with those of `values` that it names."""
-    named = inspect.signature(fn).parameters
-    return functools.partial(fn, **{k: v for k, v in values.items() if k in named})
-
-
-def completion(history: History, censoring: FittedCox, data: Data, weights: ByRow) -> ByRow:
-    """τ/K(X) of section A2.11: 0 for a drop-out, and else 1 over the chance of not being one."""
-    sets = censoring.sets
-    hazard = sets.accumulate(censoring.increments())
-    entry, exit = (
-        sets.read(hazard, sets.locate(data[name]))
-        for name in (histories.LOST_ENTRY, histories.LOST_TIME)
-    )
-    counted = ~history.lost & (weights > 0)
-    exposure = jnp.where(counted, exit - entry, 0) * censoring.relative_hazard()
-    extra = counted * jnp.exp(history.total(exposure))
-    common.expect_moderate(extra * history.first, weights, "censoring")
-    return extra
+NO_RATIO = (
+    "The rate ratio then varies in time, and rate_ratio does not estimate it. Report psi, and "
+    "compare regimes with regime_survival."
+)
 
 
 @common.estimator
@@ -202,13 +41,13 @@ def g_estimation(
     propensity: tr.ByTreatment,
     model: tr.ByTreatment = "cox",
     modifiers: tr.ByTreatment = "1",
-    strata: Strata = None,
+    strata: tr.Strata = None,
     ties: str = "efron",
     tested: str | Callable[..., ArrayLike] = "time",
     artificial_censoring: str = "baseline",
     censoring: str | None = None,
     instrument: tr.ByTreatment | None = None,
-    blip: Blip | None = None,
+    blip: Callable[..., ArrayLike] | None = None,
     smooth: bool = True,
     weibull: bool = False,
     outcome: tr.ByTreatment | None = None,
@@ -265,26 +104,24 @@ def g_estimation(
         chosen = tuple(dataclasses.replace(t, outcome=t.outcome or t.propensity) for t in chosen)
     check_choice("artificial_censoring", artificial_censoring, ("baseline", "history"))
     check_choice("smooth", smooth, (True, False))
-    histories.check_end(end_of_follow_up)
+    check_end(end_of_follow_up)
     if (strata, ties) != (None, "efron") and all(each.model != "cox" for each in chosen):
         raise ModelError('strata= and ties= need model="cox". Put the strata in propensity=.')
     if not callable(tested):
         check_choice("tested", tested, TESTED)
         tested = TESTED[tested]
-    if blip is not None:
-        check_function("blip=", blip)
-        if not {"psi"} <= inspect.signature(blip).parameters.keys() <= {"psi", "data"}:
-            raise ModelError("blip= must be a function of `psi` and `data`, and of nothing else.")
-    columns = IntervalColumns(id, start, stop, event, end_of_follow_up)
-    rows = TreatmentHistories(columns, chosen, censoring, artificial_censoring == "history")
+    reads = inspect.signature(blip).parameters.keys() if callable(blip) else set()
+    if blip is not None and not {"psi"} <= reads <= {"psi", "data"}:
+        raise ModelError("blip= must be a function of `psi` and `data`, and of nothing else.")
+    past = artificial_censoring == "history"
+    rows = TreatmentHistories(id, start, stop, event, end_of_follow_up, chosen, censoring, past)
     weighting: dict[str, Block] = {}
     if censoring is not None:
         if {stop, event}.intersection(tr.variables(censoring)):
             raise ModelError(f"censoring= cannot read {stop!r} or {event!r}, which come later.")
-        weighting["censoring"] = ExactTimesCox(
-            find_lags(censoring)[0], entry=histories.LOST_ENTRY, time=histories.LOST_TIME,
-            event=histories.LOST, baseline="product-limit",
-        )  # fmt: skip
+        weighting["censoring"] = Cox(
+            tr.quoted(censoring), **LOST, id=id, baseline="product-limit", exact_times=True
+        )
         weighting["completion"] = Intermediate(completion)
     smooth = smooth and "event" not in inspect.signature(tested).parameters
     simple = blip is None and not any(tr.variables(each.modifiers) for each in chosen)
@@ -293,6 +130,30 @@ def g_estimation(
         history=rows,
         **models(chosen, rows, strata, ties),
         **weighting,
-        psi=Score(rows, tested, blip, smooth),
+        psi=Score(blip, tested, smooth, bool(weighting), rows),
         **effects(names, weibull, time=stop, weighted=censoring is not None),
     )
+
+
+def effects(
+    treatments: Sequence[str] | None, weibull: bool, *, time: str, weighted: bool
+) -> dict[str, Block]:
+    """The effects of lifelong treatment. `treatments` is None if these vary between subjects."""
+    check_choice("weibull", weibull, (True, False))
+    if treatments is None:
+        if weibull:
+            raise ModelError(
+                "With modifiers= or blip= there is no one rate ratio. Leave out weibull=True, and "
+                "compare regimes with regime_survival."
+            )
+        return {}
+    names = treatments if len(treatments) > 1 else None
+    blocks: dict[str, Block] = {
+        "life_expectancy": Derived(lambda psi: jnp.expm1(-psi), names, scale="log1p")
+    }
+    if weibull:
+        blocks["weibull"] = Lifetime(time, weighted=weighted, advice=NO_RATIO)
+        blocks["rate_ratio"] = Derived(
+            lambda psi, weibull: jnp.exp(weibull.shape_parameter * psi), names, scale="log"
+        )
+    return blocks

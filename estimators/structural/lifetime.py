@@ -8,34 +8,38 @@ and Δ(ψ). With covariates the likelihood is the paper's: it integrates over th
 censoring hid, so nothing is censored artificially.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from eeq.base.arrays import ByRow, Either, Scalar, Theta
-from eeq.base.pytree import Frozen, Sum, by_row, map_rows
-from eeq.blocks.equations import Derived, weighted_sum
-from eeq.engine.estimates import Estimates
-from eeq.estimators.structural import histories
-from eeq.estimators.structural.histories import ROUNDING, Blip
-from eeq.estimators.structural.treatment import block_diagonal, parsed
+from eeq.estimators.structural.histories import ROUNDING, TreatmentHistories
+from eeq.estimators.structural.score import ALARM, Function, untreated
+from eeq.estimators.structural.treatment import block_diagonal, quoted
 from eeq.estimators.structural.warp import KNOTS, Warp, knots_of
-from eeq.graph.block import Objective
-from eeq.graph.context import Context
-from eeq.inference.lack_of_fit import ALARM, lack_of_fit
-from eeq.models import weibull
-from eeq.models.glm import negative_log_likelihood
-from eeq.models.visits import Simulated, draw
-from eeq.solvers.nonsmooth import ExplicitAcross, RootAcross
-from eeq.solvers.root import Root
-from eeq.solvers.system import Explicit, System
-from eeq.tables.design_matrix import DesignMatrix
-from eeq.tables.table import Table
+from eeq.estimators.visits import Simulated, draw
+from eeq.extend import (
+    ByRow,
+    ClosedForm,
+    Context,
+    Either,
+    FitView,
+    Frozen,
+    LinearPredictor,
+    LossBlock,
+    Mask,
+    Scalar,
+    Sum,
+    Table,
+    by_row,
+    lack_of_fit,
+    on_host,
+    weighted_sum,
+)
 
 # The name of H in a covariate's formula.
 H = "untreated_time"
@@ -44,27 +48,26 @@ NODES = 24
 # The penalty, for each event, on a squared bend. It keeps the hazard off 0 between sparse events.
 STIFFNESS = 1e-4
 
+Theta = Float[Array, " p"]
 Times = Float[Array, "*draws n"]
 
 
 class CovariateLaw(Frozen):
     """The model for a covariate at each visit after the first."""
 
-    design: DesignMatrix
+    design: LinearPredictor
     values: ByRow = by_row()
     name: str = eqx.field(static=True)
     binary: bool = eqx.field(static=True)
 
     def mean(self, theta: Theta, columns: Mapping[str, Times]) -> Times:
-        """The linear predictor, with those of `columns` that it reads set."""
-        read = {k: v for k, v in columns.items() if k in self.design.formula.variables}
-        return self.design.linear(theta[: len(self.design.names)], read)
+        return self.design.linear(theta[: len(self.design.names)], columns)
 
     def loss(self, theta: Theta, h: Float[Array, "nodes n"]) -> Float[Array, "nodes n"]:
         """Minus the log density."""
         eta, y = jnp.atleast_2d(self.mean(theta, {H: h})), self.values[None, :]
         if self.binary:
-            return negative_log_likelihood("binomial", "logit", y, eta)
+            return jax.nn.softplus(eta) - y * eta
         return ((y - eta) * jnp.exp(-theta[-1])) ** 2 / 2 + theta[-1]
 
     def draw(self, theta: Theta, columns: Mapping[str, Simulated], key: Array) -> Simulated:
@@ -77,26 +80,33 @@ class CovariateLaw(Frozen):
 class LifetimeLaw(Frozen):
     """The designs; and, once fitted, the parameters of H, of each covariate, and of the warp."""
 
-    design: DesignMatrix
+    design: LinearPredictor
     covariates: tuple[CovariateLaw, ...]
     theta: tuple[Theta, ...]
+    heads: Int[Array, " subjects"] | None  # with covariates, the first rows; the last may repeat
     warp: Warp | None = None
 
     @property
     def shape_parameter(self) -> Scalar:
         return jnp.exp(self.theta[0][-1])
 
-    def _weibull(self, like: Times) -> tuple[Times, Scalar]:
-        """The location and the log scale of w(log H)."""
-        location = self.design.linear(self.theta[0][:-1])
-        return jnp.broadcast_arrays(location, like)[0], -self.theta[0][-1]
+    def take(self, rows: Int[Array, " m"]) -> "LifetimeLaw":
+        """The law for the subjects of these rows."""
+        covariates = tuple(
+            each.replace(design=each.design.take(rows), values=each.values[rows])
+            for each in self.covariates
+        )
+        return self.replace(design=self.design.take(rows), covariates=covariates)
+
+    def _location(self, like: Times) -> Times:
+        return jnp.broadcast_arrays(self.design.linear(self.theta[0][:-1]), like)[0]
 
     def _warped(self, h: Times) -> tuple[Times, Times]:
         return (jnp.log(h), jnp.ones_like(h)) if self.warp is None else self.warp.at(jnp.log(h))
 
     def log_hazard(self, h: Times) -> Times:
         """log Λ(h), for each row."""
-        return weibull.log_cumulative_hazard(self._warped(h)[0], *self._weibull(h))
+        return self.shape_parameter * (self._warped(h)[0] - self._location(h))
 
     def hazard(self, h: Times) -> Times:
         """Λ(h), also at 0."""
@@ -105,12 +115,14 @@ class LifetimeLaw(Frozen):
 
     def quantile(self, hazard: Times) -> Times:
         """The time at which Λ reaches `hazard`."""
-        w = weibull.log_time_at(jnp.log(hazard), *self._weibull(hazard))
+        w = self._location(hazard) + jnp.log(hazard) / self.shape_parameter
         return jnp.exp(w if self.warp is None else self.warp.inverse(w))
 
     def loss(self, time: ByRow, event: ByRow) -> ByRow:
+        """Minus the log likelihood of each log time."""
         w, slope = self._warped(time)
-        return weibull.censored_loss(w, event, *self._weibull(time)) - event * jnp.log(slope)
+        z = self.shape_parameter * (w - self._location(time))
+        return jnp.exp(z) - event * (z + self.theta[0][-1] + jnp.log(slope))
 
 
 class Lifetimes(NamedTuple):
@@ -135,15 +147,16 @@ class Lifetimes(NamedTuple):
         return jnp.exp(jnp.cumsum(jnp.log1p(-jnp.pad(hazards, (1, 0)).clip(max=1 - 1e-15))))[passed]
 
 
-class Lifetime(Objective):
+class Lifetime(LossBlock):
     """The Weibull law. Its readers get a `LifetimeLaw`."""
 
-    time: str  # a column that gives the unit of time, for a starting value
-    baseline: str = "1"
+    time: str = on_host()  # a column that gives the unit of time, for a starting value
+    baseline: str = on_host(default="1")
     covariates: tuple[tuple[str, str], ...] = ()
-    blip: Blip | None = None
+    blip: Function | None = None
     weighted: bool = False  # by the chance of not dropping out
-    advice: str = ""  # for when the law does not fit
+    rows: TreatmentHistories | None = on_host(default=None)  # needed with covariates
+    advice: str = on_host(default="")  # for when the law does not fit
 
     fitted_reads: ClassVar[bool] = False
     orientation: ClassVar[int] = -1
@@ -155,15 +168,15 @@ class Lifetime(Objective):
         return bool(self.covariates)
 
     @property
-    def system(self) -> type[System]:
-        return Root if self.smooth else RootAcross
+    def costly(self) -> bool:  # type: ignore[override]
+        return bool(self.covariates)
 
     @property
     def needs(self) -> tuple[str, ...]:
         return ("history", "psi", *(("completion",) if self.weighted else ()))
 
     @property
-    def functions(self) -> tuple[Callable[..., object], ...]:
+    def functions(self) -> tuple[Function, ...]:
         return () if self.blip is None else (self.blip,)
 
     def describe(self) -> str:
@@ -171,19 +184,22 @@ class Lifetime(Objective):
         return f"{self.title}({self.baseline!r}) for the untreated time{given}"
 
     def prepare(self, table: Table) -> LifetimeLaw:
-        def mean(design: DesignMatrix, level: Float[Either, ""]) -> Theta:
-            return level * design.matrix[: table.n].mean(axis=0)
+        def constant(design: LinearPredictor, level: Float[Either, ""]) -> Theta:
+            """Parameters that predict about `level` for all."""
+            return level * design.terms().mean(axis=0) @ design.basis
 
-        xp, baseline = table.xp, DesignMatrix.build(parsed(self.baseline), table)
-        starts = [xp.append(mean(baseline, xp.log(table.numeric(self.time).mean())), 0)]
+        xp, baseline = table.xp, LinearPredictor.of(quoted(self.baseline), table)
+        starts = [xp.append(constant(baseline, xp.log(table.numeric(self.time).mean())), 0)]
         covariates = []
         for name, formula in self.covariates:
-            y, design = table.numeric(name), DesignMatrix.build(parsed(formula), table)
-            binary = table.static(("binary", name), lambda y=y: bool(np.isin(y, (0, 1)).all()))  # type: ignore[misc]
+            y, design = table.numeric(name), LinearPredictor.of(quoted(formula), table)
+            coded = ((y == 0) | (y == 1)).all()
+            binary = bool(table.settled(("binary", name), coded, f"the coding of {name!r}"))
             covariates.append(CovariateLaw(design, y, name, binary))
-            level = mean(design, 0 if binary else y.mean())
+            level = constant(design, 0 if binary else y.mean())
             starts.append(level if binary else xp.append(level, xp.log(y.std())))
-        return LifetimeLaw(baseline, tuple(covariates), tuple(starts))
+        heads = None if self.rows is None else _heads(table, self.rows.prepare(table).first)
+        return LifetimeLaw(baseline, tuple(covariates), tuple(starts), heads)
 
     def start(self, arrays: LifetimeLaw) -> tuple[Theta, ...]:
         return arrays.theta
@@ -206,7 +222,7 @@ class Lifetime(Objective):
 
     def lifetimes(self, context: Context) -> Lifetimes:
         history = context.read("history")
-        time, event, reached = histories.untreated(context, context.read("psi"), self.blip)
+        time, event, reached = untreated(context, context.read("psi"), self.blip)
         if self.covariates:
             time, event = reached, history.died * 1.0
         extra = context.read("completion") if self.weighted else 1
@@ -226,7 +242,7 @@ class Lifetime(Objective):
 
         return weighted_sum(jax.jacfwd(losses)(jnp.zeros(KNOTS - 1)), seen.weights)
 
-    def review(self, fit: Estimates, name: str) -> Sequence[str]:
+    def review(self, fit: FitView, name: str) -> Sequence[str]:
         # An error in ψ mostly rescales H, which leaves a Weibull law one.
         if (p := lack_of_fit(fit, name, known=["psi"])) >= ALARM:
             return ()
@@ -262,34 +278,27 @@ class FlexibleLifetime(Lifetime):
         losses = _losses(self.fitted(params, context), seen, context)
         return weighted_sum(losses + penalty, seen.weights)
 
-    def review(self, fit: Estimates, name: str) -> Sequence[str]:
+    def review(self, fit: FitView, name: str) -> Sequence[str]:
         return ()
 
 
-class LifetimeKnots(Derived):
+class LifetimeKnots(ClosedForm):
     """The log times at which a flexible law may bend. They follow ψ, and so are estimated."""
 
     law: Lifetime
 
     is_target: ClassVar[bool] = False
 
-    def __init__(self, law: Lifetime) -> None:
-        self.fn, self.names, self.scale, self.law = len, None, None, law
-
     @property
     def smooth(self) -> bool:
         return self.law.smooth
-
-    @property
-    def system(self) -> type[System]:
-        return Explicit if self.smooth else ExplicitAcross
 
     @property
     def needs(self) -> tuple[str, ...]:
         return self.law.needs
 
     @property
-    def functions(self) -> tuple[Callable[..., object], ...]:
+    def functions(self) -> tuple[Function, ...]:
         return self.law.functions
 
     def describe(self) -> str:
@@ -299,16 +308,23 @@ class LifetimeKnots(Derived):
         return self.law.lifetimes(context).knots()
 
 
+def _heads(table: Table, first: Mask) -> Int[Either, " subjects"]:
+    """Padded to one of a few sizes, so that a subject more or less compiles nothing new."""
+    xp, first, step = table.xp, first & table.real, max(table.size // 16, 1)
+    size = table.size if table.traced else -(-int(first.sum()) // step) * step
+    return xp.argsort(~first, stable=True)[xp.minimum(xp.arange(size), first.sum() - 1)]
+
+
 def _losses(law: LifetimeLaw, seen: Lifetimes, context: Context) -> ByRow:
     """Minus the log likelihood of each subject."""
     loss = law.loss(seen.time, seen.event)
-    if not law.covariates:
+    if law.heads is None:
         return loss
     # The density of the subject's covariates is averaged over H, if that was not seen.
     history, (further, mass) = context.read("history"), np.polynomial.laguerre.laggauss(NODES)
     # Inverting the law at each node is the costly step, so it is done once for each subject.
-    first = history.heads
-    own = map_rows(lambda values, _: jnp.asarray(values)[first], law)
+    first = law.heads
+    own = law.take(first)
     used = jnp.exp(own.log_hazard(seen.time[first]))
     h = own.quantile(used[None, :] + further[:, None] * ~history.died[None, first])
     h = h[:, jnp.searchsorted(first, history.head).clip(max=len(first) - 1)]

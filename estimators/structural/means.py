@@ -10,33 +10,38 @@ With an outcome model, H(k) loses its regression on the history at m as well.
 
 import numbers
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import ByRow, Codes, Mask, Theta
-from eeq.base.checks import require
-from eeq.base.errors import DataError, ModelError, warn
-from eeq.base.pytree import Frozen, Sum, by_row
-from eeq.blocks.equations import Derived, Intermediate, weighted_sum
-from eeq.engine.estimates import Estimates
+from eeq import DataError, Derived, Intermediate, ModelError, Stack
 from eeq.estimators import common
 from eeq.estimators.structural import treatment as tr
-from eeq.estimators.structural.centring import unexplained
-from eeq.estimators.structural.effects import Structural
+from eeq.estimators.structural.methods import unexplained
 from eeq.estimators.structural.propensity import models
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.glm import FittedGLM, Logistic
-from eeq.models.panel import Lag, Panel, find_lags
-from eeq.solvers.root import Root
-from eeq.solvers.system import System
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.extend import (
+    Block,
+    ByRow,
+    Codes,
+    Context,
+    EquationBlock,
+    Frozen,
+    Lag,
+    Mask,
+    Panel,
+    Sum,
+    Table,
+    by_row,
+    find_lags,
+    on_host,
+    require,
+    warn,
+    weighted_sum,
+)
+from eeq.models import Logistic
 
 STAYS = "stays in the study"
 
@@ -45,7 +50,6 @@ class Course(Frozen):
     """Arrays by row."""
 
     panel: Panel
-    tail: Codes  # the subject's last row
     period: Codes = by_row()  # counted from 0
     outcome: ByRow = by_row()
     exposures: tuple[tr.Exposure, ...]
@@ -56,24 +60,20 @@ class Course(Frozen):
     def may_leave(self) -> Mask:
         return self.period < len(self.periods) - 1
 
-    def shifted(self, values: ByRow, by: int) -> ByRow:
-        """Each row's value from `by` periods later, and 0 where the subject has no such row."""
-        there = (self.period + by >= 0) & (self.period + by <= self.period[self.tail])
-        return jnp.where(there, jnp.roll(values[self.panel.order], -by)[self.panel.rank], 0)
-
     def after(self, values: ByRow, delay: int) -> ByRow:
         """The value `delay` periods on; for the last delay, the mean of that and all later ones."""
         if delay == self.delays:
-            so_far = self.panel.cumulative(values)
-            values = (so_far[self.tail] - so_far + values) / (len(self.periods) - self.period)
-        return self.shifted(values, delay)
+            later = self.panel.total(values) - self.panel.cumulative(values)
+            values = (values + later) / (len(self.periods) - self.period)
+        return self.panel.shift(values, delay) if delay else values
 
     def untreated(self, psi: Array) -> ByRow:
         """H(ψ)."""
         acting = [each.dose[:, None] * each.modifiers for each in self.exposures]
         *passing, lasting = psi.reshape(self.delays + 1, -1) @ jnp.concatenate(acting, axis=1).T
         blips = [*passing, self.panel.cumulative(lasting)]
-        return self.outcome - sum(self.shifted(blip, -delay) for delay, blip in enumerate(blips))
+        delayed = (self.panel.shift(blip, -d) if d else blip for d, blip in enumerate(blips))
+        return self.outcome - sum(delayed)
 
     def means(self, values: ByRow, weights: ByRow) -> Float[Array, " periods"]:
         """By period; 0 in one that has no weight."""
@@ -85,12 +85,12 @@ class Course(Frozen):
 class Courses(Block):
     """Checks the rows, and gives its readers a `Course`."""
 
-    id: str
-    period: str
-    outcome: str
-    treatments: tuple[tr.Treatment, ...]
-    censoring: str | None
-    delays: int
+    id: str = on_host()
+    period: str = on_host()
+    outcome: str = on_host()
+    treatments: tuple[tr.Treatment, ...] = on_host()
+    censoring: str | None = on_host()
+    delays: int = on_host()
 
     @property
     def subject(self) -> str:
@@ -120,7 +120,7 @@ class Courses(Block):
             "each period, from the first.",
             self.id,
         )
-        complete = (~panel.last | (period == len(periods) - 1))[:n]
+        complete = (~panel.last | (period == len(periods) - 1) | ~table.real)[:n]
         if self.censoring is None:
             table.require(
                 complete,
@@ -131,14 +131,13 @@ class Courses(Block):
         else:
             table.require(~complete.all(), "Nobody leaves before the end. Leave out censoring=.")
         exposures = tuple(tr.Exposure.of(table, each, panel, self.id) for each in self.treatments)
-        tail, outcome = tr.latest(panel, panel.last, reverse=True), table.numeric(self.outcome)
-        return Course(panel, tail, period, outcome, exposures, periods, self.delays)
+        return Course(panel, period, table.numeric(self.outcome), exposures, periods, self.delays)
 
     def fitted(self, params: None, context: Context) -> Course:
         return context.arrays
 
 
-def completion(history: Course, weights: ByRow, censoring: FittedGLM | None = None) -> ByRow:
+def completion(history: Course, weights: ByRow, censoring: Any = None) -> ByRow:
     """1 over the chance of having stayed until the row's period."""
     if censoring is None:
         return jnp.ones_like(weights)
@@ -148,36 +147,21 @@ def completion(history: Course, weights: ByRow, censoring: FittedGLM | None = No
     return extra
 
 
-class MeanScore(Structural):
-    rows: Courses
+class MeanScore(tr.Structural, EquationBlock):
+    rows: Courses = on_host()
 
-    limit: ClassVar[float] = np.inf
+    needs: ClassVar[tuple[str, ...]] = ("history", "residuals", "completion")
     steps: ClassVar[bool] = False  # a plot joins the means of the periods
 
-    @property
-    def system(self) -> type[System]:
-        return Root
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("history", "residuals", "completion")
-
-    def describe(self) -> str:
-        return "The score of the g-test"
-
-    def review(self, fit: Estimates, name: str) -> Sequence[str]:
-        """A linear equation has one root."""
-        return ()
-
     def prepare(self, table: Table) -> tr.Parameters:
-        one = tr.Parameters.of(self.rows.treatments, self.rows.prepare(table).exposures)
+        one = tr.Parameters.of(table, self.rows.treatments)
         if not (last := self.rows.delays):
             return one
         delays = [*(f"delay {delay}" for delay in range(last)), f"delay {last}+"]
         names = tuple(f"{d}: {name}".removesuffix(": ") for d in delays for name in one.names)
         return tr.Parameters(tr.block_diagonal([one.basis] * (last + 1)), names)
 
-    def residual(self, params: Theta, context: Context) -> Sum:
+    def residual(self, params: Array, context: Context) -> Sum:
         course, extra = context.read("history"), context.read("completion")
         h = course.untreated(self.fitted(params, context))
         h = extra * (h - course.means(h, extra * context.weights)[course.period])
@@ -272,7 +256,7 @@ def nested_mean_model(
     rows = Courses(id, period, response, chosen, censoring, int(delays))
     staying: dict[str, Block] = {}
     if censoring is not None:
-        formula = common.with_response(STAYS, find_lags(censoring)[0])
+        formula = common.with_response(STAYS, tr.quoted(censoring))
         staying["censoring"] = Logistic(formula, where=lambda history: history.may_leave)
     return Stack(
         history=rows,

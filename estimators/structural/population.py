@@ -4,20 +4,14 @@ import dataclasses
 from collections.abc import Collection
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from eeq.base.checks import expect, require
-from eeq.base.errors import ModelError
-from eeq.base.pytree import Frozen, map_rows
 from eeq.estimators.structural import treatment as tr
-from eeq.estimators.structural.histories import History, TreatmentHistories, counted_rows
+from eeq.estimators.structural.histories import History, TreatmentHistories
 from eeq.estimators.structural.lifetime import H, Lifetime
-from eeq.graph.context import Context
-from eeq.models.panel import Lag, find_lags
-from eeq.tables.design_matrix import DesignMatrix
-from eeq.tables.table import Table
+from eeq.estimators.structural.score import counted_rows
+from eeq.extend import Context, Frozen, Lag, LinearPredictor, Table, expect, find_lags, require
 
 ByPerson = Float[Array, " people"]
 
@@ -28,10 +22,7 @@ class People(Frozen):
     row: Int[Array, " people"]  # the first row of that subject
     share: ByPerson  # of that subject's weight
     visits: Float[Array, " visits"]
-
-    def at_entry(self, tree: PyTree) -> PyTree:
-        """A model or a design, with a row for each person."""
-        return map_rows(lambda values, axis: jnp.take(values, self.row, axis), tree)
+    modifiers: tuple[LinearPredictor, ...]  # of each treatment, by row of the data
 
     def mean(self, values: Float[Array, "... people"], context: Context) -> Float[Array, "..."]:
         weights = context.weights[self.row] * self.share
@@ -70,24 +61,31 @@ class Population:
         return {lagged.get(name, name) for text in formulas for name in tr.variables(text)}
 
     def extend(self, table: Table) -> None:
-        self.rows.add_lags(table, self.formulas)
+        # A rule may read the lag of any column that is simulated.
+        self.rows.add_lags(table, [*self.formulas, *(f"lag(`{name}`)" for name in self.simulated)])
         # Any positive times serve to set up the terms in H, which is then set.
         table.add(H, self.rows.prepare(table).time[: table.n])
 
     def people(self, table: Table) -> People:
-        history, xp, n = self.rows.prepare(table), table.xp, table.n
+        history, xp = self.rows.prepare(table), table.xp
         self._check_formulas(table, history)
         visits = self._visits(table, history) if self.visits is None else self.visits
-        size = max(self.draws, table.size) if self.law.covariates else table.size
-        subjects, index = history.first[:n].sum(), xp.arange(size)
-        heads = xp.argsort(~history.first[:n], stable=True)
+        first, size = history.first & table.real, table.size
+        subjects, heads = first.sum(), xp.argsort(~first, stable=True)
+        if self.law.covariates:
+            rounds = -(-subjects // self.draws)
+            size = self.draws * int(table.settled(("draws", self.draws), rounds, "its subjects"))
+        index = xp.arange(size)
         copies = size // subjects + (index % subjects < size % subjects)
-        return People(heads[index % subjects], 1 / copies, xp.asarray(visits, dtype=float))
+        formulas = (tr.quoted(each.modifiers) for each in self.rows.treatments)
+        modifiers = tuple(LinearPredictor.of(each, table) for each in formulas)
+        return People(heads[index % subjects], 1 / copies, xp.asarray(visits, float), modifiers)
 
     def _visits(self, table: Table, history: History) -> Float[Array, " visits"]:
-        xp, starts = table.xp, history.start[: table.n]
-        count = table.static("visits", lambda: len(np.unique(starts)))
-        visits = xp.unique(starts, **{"size": count, "fill_value": xp.inf} if table.traced else {})
+        xp, starts = table.xp, table.xp.where(table.real, history.start, np.inf)
+        count = table.static("visits", lambda: len(np.unique(history.start)))
+        size = {"size": count, "fill_value": xp.inf} if table.traced else {}
+        visits = xp.unique(history.start, **size)
         place = xp.searchsorted(visits, history.start)
         in_turn = place == xp.where(history.first, 0, place[history.panel.previous] + 1)
         table.require(
@@ -99,21 +97,13 @@ class Population:
         )
         # Of starts that are nearly tied, the middle one is the likeliest to suit "start >= 6".
         ends = (xp.searchsorted(xp.sort(starts), visits, side) for side in ("left", "right"))
-        given = xp.sort(table.numeric(self.rows.columns.start)[: table.n])
+        given = xp.sort(xp.where(table.real, table.numeric(self.rows.starts), np.inf))
         return xp.where((visits > 0) & xp.isfinite(visits), given[sum(ends) // 2], visits)
 
     def _check_formulas(self, table: Table, history: History) -> None:
-        known = {*self.simulated, self.rows.columns.start, H}
-        varying = known | {lag.name for lag in self.lags}
-        for formula in self.formulas:
-            design = DesignMatrix.build(tr.parsed(formula), table)
-            for name in sorted(varying.intersection(design.encoded_variables)):
-                raise ModelError(
-                    f"In {formula!r}, {name!r} is categorical or inside a transform such as a "
-                    "spline, so it cannot be simulated. Write its terms as arithmetic."
-                )
-        for name in sorted(self.columns_read - known):
-            values = jax.tree.leaves(table.column(name))[0]
+        for name in sorted(self.columns_read - {*self.simulated, self.rows.starts, H}):
+            is_numeric = table.is_numeric(name)
+            values = table.numeric(name) if is_numeric else table.codes(name, table.levels(name))
             table.require((values == values[history.head]).all(), _varies(name))
 
     def check_read(self, fixed: Collection[str], context: Context) -> None:

@@ -7,29 +7,38 @@
 Randomization makes H the same in both arms at the true ψ, so the log-rank statistic has mean 0.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from eeq.base.arrays import ByRow, Codes, Flag, Mask
-from eeq.base.errors import DataError, listing
-from eeq.base.pytree import Frozen, Sum, by_row
-from eeq.blocks.equations import weighted_sum
+from eeq import DataError, Stack, risk_set_sum
 from eeq.estimators import common
 from eeq.estimators.structural import histories
-from eeq.estimators.structural.effects import FailureTimeScore, effects
-from eeq.estimators.structural.histories import ROUNDING, End, Untreated
-from eeq.estimators.structural.treatment import Parameters
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.inference.test_inversion import VarianceAt
-from eeq.models.follow_up import Strata, event_codes, stratum_codes
-from eeq.numerics.near_ties import merge_near_ties
-from eeq.numerics.risk_sets import RiskSets
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.estimators.structural import treatment as tr
+from eeq.estimators.structural.estimator import effects
+from eeq.estimators.structural.histories import ROUNDING, End
+from eeq.estimators.structural.methods import Untreated, censor
+from eeq.estimators.structural.score import FailureTimeScore
+from eeq.extend import (
+    Block,
+    ByRow,
+    Codes,
+    Context,
+    Frozen,
+    Mask,
+    Sum,
+    Table,
+    by_row,
+    event_codes,
+    listing,
+    merge_near_ties,
+    on_host,
+    weighted_sum,
+)
 
 
 class Trial(Frozen):
@@ -38,22 +47,22 @@ class Trial(Frozen):
     died: Mask = by_row()
     exposure: ByRow = by_row()
     end: ByRow | None = by_row()
-    stratum: Codes | None = by_row()
+    stratum: Codes | None = by_row()  # as the number of rows in earlier strata
 
     first: ClassVar[bool] = True  # each row is a subject
 
     def untreated(self, psi: Array, counted: Mask) -> Untreated:
         reached = self.time + self.time * self.exposure * jnp.expm1(psi)
         if self.end is None:
-            return histories.censor(reached, None, self.died)
+            return censor(reached, None, self.died)
 
-        def anyone_switches(arm: int) -> Flag:
+        def anyone_switches(arm: int) -> Array:
             own = counted & (self.arm == arm)
             return jnp.where(own, self.exposure, 0).max() > jnp.where(own, self.exposure, 1).min()
 
         switches = jnp.where(self.arm == 1, anyone_switches(1), anyone_switches(0))
         limit = self.end + self.end * jnp.expm1(jnp.minimum(psi, 0))
-        return histories.censor(reached, jnp.where(switches, limit, reached), self.died)
+        return censor(reached, jnp.where(switches, limit, reached), self.died)
 
     def unrounded(self, counted: Mask) -> "Trial | None":
         """With each death that looks rounded up moved halfway back; None if there is none."""
@@ -65,13 +74,13 @@ class Trial(Frozen):
 class Arms(Block):
     """Checks the trial's columns, and gives its readers a `Trial`."""
 
-    arm: str
-    time: str
-    event: str
-    exposure: str
-    end: End
-    strata: tuple[str, ...]
-    reference: object
+    arm: str = on_host()
+    time: str = on_host()
+    event: str = on_host()
+    exposure: str = on_host()
+    end: End = on_host()
+    strata: tuple[str, ...] = on_host()
+    reference: object = on_host()
 
     def describe(self) -> str:
         return f"The arms of {self.arm!r}"
@@ -98,7 +107,8 @@ class Arms(Block):
                 "Follow-up goes past its stated end in {rows}. Correct end_of_follow_up=, or "
                 "censor those subjects at that time.",
             )
-        stratum = stratum_codes([(name, table.levels(name)) for name in self.strata], table, {})
+        codes = tr.crossed(table, self.strata)
+        stratum = table.xp.searchsorted(table.xp.sort(codes), codes) if self.strata else None
         return Trial(arm, time, died == 1, exposure, end, stratum)
 
     def fitted(self, params: None, context: Context) -> Trial:
@@ -106,45 +116,35 @@ class Arms(Block):
 
 
 class LogRank(FailureTimeScore):
-    @property
-    def smooth(self) -> bool:
-        return False
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return ("history",)
-
-    @property
-    def has_model_variance(self) -> bool:
-        return True
+    smooth: ClassVar[bool] = False
+    needs: ClassVar[tuple[str, ...]] = ("history",)
+    has_model_variance: ClassVar[bool] = True
 
     def describe(self) -> str:
         return "The log-rank statistic of the untreated times"
 
-    def prepare(self, table: Table) -> Parameters:
-        return Parameters(np.eye(1), ("",))
+    def prepare(self, table: Table) -> tr.Parameters:
+        return tr.Parameters(np.eye(1), ("",))
 
-    def untreated(self, params: Array, context: Context) -> Untreated:
-        return context.read("history").untreated(params[0], histories.counted_rows(context))
-
-    def counts(self, params: Array, context: Context) -> tuple[ByRow, ...]:
-        """By row: its event; at its time, the number at risk, their treated share, and events."""
+    def counts(self, params: Array, context: Context) -> tuple[ByRow, ByRow, ByRow, Codes]:
+        """By row: its event; at its time, the number at risk and their treated share; its tie."""
         trial, weights = context.read("history"), context.weights
         time, event, _ = self.untreated(params, context)
-        sets = RiskSets.build(time, None, trial.stratum)
-        both = sets.at_risk(sets.items(jnp.column_stack([weights, weights * trial.arm])))
-        at_risk, treated = sets.rows(both).T
-        tied = sets.rows(sets.tied(sets.items(weights * event)))
-        return event, at_risk, treated / jnp.where(at_risk > 0, at_risk, 1), tied
+        counted = jnp.column_stack([weights, weights * trial.arm, jnp.ones_like(time)])
+        at_risk, treated, rows = risk_set_sum(counted, time, strata=trial.stratum).T
+        # Within a stratum, two rows are tied if as many rows are at risk at their times.
+        tie = rows.astype(int) - 1 + (0 if trial.stratum is None else trial.stratum)
+        return event, at_risk, treated / jnp.where(at_risk > 0, at_risk, 1), tie
 
     def score(self, params: Array, context: Context) -> Sum:
         event, _, share, _ = self.counts(params, context)
         rows = event * (share - context.read("history").arm)
         return weighted_sum(rows[:, None], context.weights)
 
-    def model_variance(self, context: Context) -> VarianceAt:
+    def model_variance(self, context: Context) -> Callable[[Array], Array]:
         def hypergeometric(params: Array) -> Array:
-            event, at_risk, share, tied = self.counts(params, context)
+            event, at_risk, share, tie = self.counts(params, context)
+            tied = jax.ops.segment_sum(context.weights * event, tie, len(tie))[tie]
             rows = event * share * (1 - share) * (at_risk - tied) / jnp.maximum(at_risk - 1, 1)
             return (context.weights @ rows).reshape(1, 1)
 
@@ -159,7 +159,7 @@ def rank_preserving(
     event: str,
     exposure: str,
     end_of_follow_up: End = None,
-    strata: Strata = None,
+    strata: tr.Strata = None,
     reference: Any = None,
     weibull: bool = False,
 ) -> Stack:
@@ -183,9 +183,8 @@ def rank_preserving(
         with `weibull=True`, `rate_ratio`.
     """
     histories.check_end(end_of_follow_up)
-    strata = (strata,) if isinstance(strata, str) else tuple(strata or ())
     return Stack(
-        history=Arms(arm, time, event, exposure, end_of_follow_up, strata, reference),
-        psi=LogRank(),
+        history=Arms(arm, time, event, exposure, end_of_follow_up, tr.strata_of(strata), reference),
+        psi=LogRank(blip=None),
         **effects([exposure], weibull, time=time, weighted=False),
     )

@@ -20,13 +20,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from eeq.base.checks import expect, require
-from eeq.base.errors import ModelError, check_choice
-from eeq.blocks.equations import Derived
-from eeq.engine.estimates import Estimates
+from eeq import Derived, ModelError, Stack
 from eeq.estimators import common
 from eeq.estimators.structural import treatment as tr
-from eeq.estimators.structural.estimator import Score
 from eeq.estimators.structural.histories import ROUNDING
 from eeq.estimators.structural.lifetime import (
     FlexibleLifetime,
@@ -37,14 +33,19 @@ from eeq.estimators.structural.lifetime import (
 )
 from eeq.estimators.structural.population import ByPerson, People, Population
 from eeq.estimators.structural.rules import Chart, Rule, rules_of
-from eeq.graph.block import Block
-from eeq.graph.context import Context, Data
-from eeq.models.panel import find_lags
-from eeq.models.visits import Visit, check_order, simulate_visits
-from eeq.solvers.nonsmooth import ExplicitAcross
-from eeq.solvers.system import Explicit, System
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.estimators.structural.score import Score
+from eeq.estimators.visits import Visit, check_order, simulate_visits
+from eeq.extend import (
+    Block,
+    ClosedForm,
+    Context,
+    FitView,
+    Table,
+    check_choice,
+    expect,
+    find_lags,
+    require,
+)
 
 # A risk draws a warning if this much of it falls after the longest untreated time that is seen.
 EXTRAPOLATED = 0.005
@@ -52,7 +53,7 @@ EXTRAPOLATED = 0.005
 ByTime = Float[Array, "times people"]
 
 
-class RegimeSurvival(Derived):
+class RegimeSurvival(ClosedForm):
     """Shaped (regimes, times)."""
 
     population: Population
@@ -62,20 +63,9 @@ class RegimeSurvival(Derived):
 
     costly: ClassVar[bool] = True
 
-    def __init__(
-        self,
-        population: Population,
-        regimes: Mapping[str, tuple[Rule, ...]],
-        times: tuple[float, ...],
-        seed: int,
-    ) -> None:
-        self.population, self.regimes = population, tuple(regimes.items())
-        self.times, self.seed, self.fn, self.scale = times, seed, len, None
-        self.names = tuple(f"{name}, t={t:.12g}" for name in regimes for t in times)
-
     def compute(self, context: Context) -> Float[Array, "regimes times"]:
         people, model = context.arrays, self.population.law
-        law, seen = people.at_entry(context.read("untreated")), model.lifetimes(context)
+        law, seen = context.read("untreated").take(people.row), model.lifetimes(context)
         # Every regime, and every value of the parameters, meets the same random numbers.
         first, later = jax.random.split(jax.random.key(self.seed))
         h = law.quantile(jax.random.exponential(first, people.row.shape))
@@ -114,7 +104,7 @@ class RegimeSurvival(Derived):
             return jnp.where(visit.index == 0, law.covariates[j].values, drawn)
 
         def dose(treatment: tr.Treatment, rule: Rule, chart: Chart) -> ByPerson:
-            given = zero + (rule(Data(chart)) if callable(rule) else rule)
+            given = zero + (rule(chart) if callable(rule) else rule)
             return jnp.where(_continues(treatment, chart), 1, given)
 
         def at_entry(column: str) -> PyTree:
@@ -125,22 +115,17 @@ class RegimeSurvival(Derived):
             pairs = zip(rows.treatments, rules, strict=True)
             doses = {each.name: functools.partial(dose, each, rule) for each, rule in pairs}
             chart, log_rate = Chart(visit.values, doses, at_entry, context.data), zero
-            valid = jnp.stack([each.allows(chart[each.name]) for each in rows.treatments])
-            for each, exposure, part in zip(
-                rows.treatments, exposures, tr.split(psi, exposures), strict=True
-            ):
-                design = people.at_entry(exposure.design)
-                now = {k: visit.values.get(k, v) for k, v in design.columns.items()}
-                slope = design.replace(columns=now).raw @ part
+            valid = jnp.stack([_allowed(each, chart[each.name]) for each in rows.treatments])
+            parts = tr.split(psi, exposures)
+            for each, design, part in zip(rows.treatments, people.modifiers, parts, strict=True):
+                slope = design.take(people.row).terms(visit.values) @ part
                 # Eq. 10: a treatment that goes on keeps the modifiers of its start.
                 kept = visit.state["slopes"]
                 slope = jnp.where(_continues(each, chart), kept[each.name], slope)
                 visit.state["slopes"] = kept | {each.name: slope}
                 log_rate = log_rate + chart[each.name] * slope
             if blip is not None:
-                reads = (
-                    {"data": Data(chart)} if "data" in inspect.signature(blip).parameters else {}
-                )
+                reads = {"data": chart} if "data" in inspect.signature(blip).parameters else {}
                 log_rate = zero + blip(psi=psi, **reads)
             start, stop = visit.given
             visit.state["used"] += jnp.outer(
@@ -157,7 +142,7 @@ class RegimeSurvival(Derived):
             first={each.name: each.values for each in law.covariates} | untreated,
             lags=self.population.lags,
             state={"slopes": untreated, "used": jnp.zeros((len(times), len(h)))},
-            known=lambda visit: {rows.columns.start: zero + visit.given[0]},
+            known=lambda visit: {rows.starts: zero + visit.given[0]},
         )
         require(valid, f"The regime {name!r} gives a dose that is not finite, or for a treatment "
                 "coded 0 and 1 is neither. Correct its rule.", error=ModelError)  # fmt: skip
@@ -177,11 +162,10 @@ class RegimeSurvival(Derived):
                 jnp.round(risks, 3),
             )
 
-    def review(self, fit: Estimates, name: str) -> Sequence[str]:
-        history, weights = fit.point.arrays["history"], np.asarray(fit.point.weights)
-        weights = weights * np.asarray(history.first)
-        tie = np.unique(np.asarray(history.time), return_inverse=True)[1]
-        died = np.asarray(history.died) & (weights > 0)
+    def review(self, fit: FitView, name: str) -> Sequence[str]:
+        history = self.population.rows.prepare(fit.table)
+        weights, tie = fit.weights * history.first, np.unique(history.time, return_inverse=True)[1]
+        died = history.died & (weights > 0)
         step = np.bincount(tie, weights * died).max() / weights.sum()
         if np.bincount(tie, died).max() < 5 or step < fit.errors(fit.select([name])).max():
             return ()
@@ -201,10 +185,6 @@ class RegimeSurvival(Derived):
     @property
     def smooth(self) -> bool:
         return not (self.population.law.covariates or self.nonparametric)
-
-    @property
-    def system(self) -> type[System]:
-        return Explicit if self.smooth else ExplicitAcross
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -227,6 +207,11 @@ class RegimeSurvival(Derived):
             f"The time {max(self.times):g} is past the end of follow-up. Choose an earlier one.",
         )
         return self.population.people(table)
+
+
+def _allowed(treatment: tr.Treatment, dose: ByPerson) -> Array:
+    binary = treatment.model != "linear" and treatment.instrument is None
+    return ((dose == 0) | (dose == 1) if binary else jnp.isfinite(dose)).all()
 
 
 def _continues(treatment: tr.Treatment, chart: Chart) -> Array | bool:
@@ -289,7 +274,7 @@ def regime_survival(
             "identified. Leave out covariates=."
         )
     check_choice("law", law, ("flexible", "weibull"))
-    later = [*(each.name for each in rows.treatments), rows.columns.stop, rows.columns.event]
+    later = [*(each.name for each in rows.treatments), rows.stops, rows.event]
     check_order({name: tr.variables(formula) for name, formula in covariates.items()}, later)
     rules = {name: rules_of(name, regime, rows.treatments) for name, regime in regimes.items()}
     if visits is not None:
@@ -299,13 +284,16 @@ def regime_survival(
     elif not covariates and not _reads_visits(list(rules.values()), score):
         visits = (0.0,)
     weighted = rows.censoring is not None and not covariates
-    settings = (rows.columns.stop, untreated, tuple(covariates.items()), score.blip, weighted)
+    visited = rows if covariates else None
+    settings = (rows.stops, untreated, tuple(covariates.items()), score.blip, weighted, visited)
     model = Lifetime(*settings, advice='The curves may be biased. Leave out law="weibull".')
     blocks: dict[str, Block] = {}
     if law == "flexible":
         blocks["untreated_knots"], model = LifetimeKnots(model), FlexibleLifetime(*settings)
     blocks["untreated"] = model
-    blocks["survival"] = RegimeSurvival(Population(rows, model, visits, draws), rules, at, seed)
+    names = [f"{name}, t={t:.12g}" for name in regimes for t in at]
+    population = Population(rows, model, visits, draws)
+    blocks["survival"] = RegimeSurvival(population, tuple(rules.items()), at, seed, names=names)
     first, *others = regimes
     if others:
         names = [f"{name} vs {first}, t={t:.12g}" for name in others for t in at]
@@ -315,6 +303,6 @@ def regime_survival(
 
 def _reads_visits(rules: Sequence[Sequence[Rule]], score: Score) -> bool:
     """Whether the rate may change from visit to visit."""
-    start, formulas = score.rows.columns.start, [each.modifiers for each in score.rows.treatments]
+    start, formulas = score.rows.starts, [each.modifiers for each in score.rows.treatments]
     timed = any(find_lags(formula)[1] or start in tr.variables(formula) for formula in formulas)
     return timed or score.blip is not None or any(callable(r) for regime in rules for r in regime)

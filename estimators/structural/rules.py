@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from eeq.base.errors import ModelError, listing
-from eeq.estimators import common
+from eeq import ModelError
 from eeq.estimators.structural.treatment import Treatment
-from eeq.graph.context import Data
-from eeq.models.visits import Simulated
+from eeq.estimators.visits import Simulated, regime_rule
+from eeq.extend import listing
 
 # A dose, or a function of `data` that gives it.
-Rule = float | Callable[[Data], ArrayLike]
+Rule = float | Callable[[Mapping[str, PyTree]], ArrayLike]
 
 
 class Chart(Mapping[str, PyTree]):
@@ -37,6 +36,8 @@ class Chart(Mapping[str, PyTree]):
         self.deciding: list[str] = []
 
     def __getitem__(self, name: str) -> PyTree:
+        if isinstance(name, list):
+            return jnp.column_stack([self[each] for each in name])
         # A rule that reads its own treatment gets the one that was taken.
         if name in self.undecided and name not in self.simulated and [name] != self.deciding[-1:]:
             if name in self.deciding:
@@ -83,5 +84,5 @@ def rules_of(
 
 
 def _written(text: str) -> Rule:
-    common.regime_rule(text)
-    return lambda data: common.regime_rule(text).evaluate(data, jnp)
+    regime_rule(text)
+    return lambda data: regime_rule(text).evaluate(data, jnp)

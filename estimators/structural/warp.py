@@ -9,8 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import ByRow
-from eeq.base.pytree import Frozen
+from eeq.extend import ByRow, Frozen
 
 KNOTS = 6
 

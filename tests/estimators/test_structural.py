@@ -1,11 +1,11 @@
 """G-estimation and the rank estimator, against R, formulas by hand, and refits."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from compiled_studies import assert_equals_fits, assert_lowers_for_cuda
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import assert_matches_refits, assert_passes_as_a_users, frame, reference
@@ -295,32 +295,29 @@ def test_the_study_shows_cox_regression_biased():
     assert (table.bias.unstack()["Cox"] > 0.2).all()
 
 
+def test_the_study_is_compiled_and_equals_ordinary_fits():
+    found = eeq.simulate(**study.design(), replicates=2)
+    assert found.results.compiled.all() and not len(found.fallbacks)
+    assert_equals_fits(found, count=1)
+
+
+def test_the_study_lowers_for_cuda():
+    assert_lowers_for_cuda(**study.design())
+
+
+def test_the_numpy_generator_keeps_its_released_rows():
+    rows = study.generate(np.random.default_rng(1), 3000)
+    assert list(rows) == ["id", "start", "stop", "end", "death", "pcp", "treated"]
+    assert len(rows) == 6167
+    assert_allclose(rows.iloc[2], [0, 12.372471, 25.930337, 34.516455, 1, 1, 1], atol=1e-6)
+
+
 def test_a_large_trial_shows_the_bias_that_g_estimation_avoids():
     rows = study.generate(np.random.default_rng(0), 20_000)
     adjusted = Cox("treated + pcp", entry="start", time="stop", event="death")
     table = study.estimator().add(cox=adjusted).fit(rows).summary("psi", "cox[treated]")
     errors = ((table.estimate + 0.4) / table.se).abs()
     assert errors["psi"] < 3 < errors["cox[treated]"]
-
-
-def test_compiled_replicates_equal_ordinary_fits():
-    def generate(key, n):
-        life, draw = jax.random.exponential(key, (2, n))
-        treated = 1.0 * (draw < 0.7)
-        stop = jnp.minimum(life * jnp.exp(0.4 * treated), 3)
-        columns = {"id": jnp.arange(n), "start": jnp.zeros(n), "treated": treated}
-        return columns | {"stop": stop, "death": 1.0 * (stop < 3)}
-
-    def on_host(key, n):
-        return pd.DataFrame(jax.device_get(generate(key, n)))
-
-    plain = study.estimator(propensity="1", end_of_follow_up=3)
-    compiled, ordinary = (
-        eeq.simulate(each, plain, n=300, replicates=4, truth={"psi": -0.4}).results
-        for each in (generate, on_host)
-    )
-    assert_allclose(compiled[["estimate", "se"]], ordinary[["estimate", "se"]], rtol=1e-7)
-    assert compiled.se.gt(0).all()
 
 
 def test_it_passes_the_test_of_the_weights_that_users_get(cox):
