@@ -19,15 +19,18 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from eeq.base.checks import checked
-from eeq.base.errors import DataError, ModelError, check_count, check_level, in_block
+from eeq.base.errors import DataError, Error, ModelError, check_count, check_level, in_block
 from eeq.engine.estimates import Estimates
 from eeq.graph.nodes import Node
 from eeq.inference import summary
+from eeq.inference.corrections import Corrected, Correction
 from eeq.inference.curves import Times, reading
-from eeq.inference.variance import Variance
+from eeq.inference.variance import FEW_DF, Variance
 from eeq.solvers.system import CHUNK
 from eeq.tables.table import MissingValues, Table
 
+# Judging an interval costs a pass over the units, so only the widest are judged.
+MOST_EXAMINED = 20
 # For a link that does not keep a mean in its family's range, the scale that does.
 _RANGES = {"binomial": "logit", "poisson": "log", "gamma": "log"}
 _WORDS = {
@@ -73,7 +76,7 @@ def predict(
             f"{error.args[0].partition('. Fill')[0]}, so there is no prediction for them. "
             "Fill them in, or leave those rows out."
         ) from None
-    columns = _intervals(found, level)
+    columns, doubts = _intervals(found, level)
     index = table.index if table.index.names != [None] else table.index.rename("row")
     if found.centre.shape[0] != table.n:  # a curve, which is the same for every row
         columns = {k: np.tile(v, 1 if data is None else table.n) for k, v in columns.items()}
@@ -82,7 +85,7 @@ def predict(
         index = found.columns if alone else _crossed(index, found.columns)
     frame = summary.Summary(columns, index=index)
     note = f"{found.what}, predicted by {node.name}.{_WORDS[found.scale]}"
-    frame.attrs |= {"notes": (note, *variance.notes), "level": level}
+    frame.attrs |= {"notes": (note, *doubts, *variance.notes), "level": level}
     return frame
 
 
@@ -262,7 +265,7 @@ def _curve(variance: Variance, node: Node, times: Times, options: Mapping[str, i
     )
 
 
-def _intervals(found: Linearised, level: float) -> summary.Columns:
+def _intervals(found: Linearised, level: float) -> tuple[summary.Columns, list[str]]:
     centre, scales, rule = found.centre.ravel(), [found.scale], found.variance
     # A triangular root keeps the precision that the covariance of uncentred terms would lose.
     root = np.transpose(np.linalg.qr(rule.matrix(found.terms).T, mode="r"))
@@ -279,7 +282,26 @@ def _intervals(found: Linearised, level: float) -> summary.Columns:
     estimate, lower, upper = (summary.from_scale(centre + k * reach, scales) for k in (0, -1, 1))
     se = np.nan_to_num(summary.rescaled(estimate, scales)[1]) * spread
     columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-    return columns | ({} if df is None else {"df": df})
+    return (columns, _doubts(found, spread)) if df is None else (columns | {"df": df}, [])
+
+
+def _doubts(found: Linearised, spread: Float[np.ndarray, " predictions"]) -> list[str]:
+    """Where a few units make most of a sandwich, as at a covariate's tail, it is too small."""
+    widest = np.argsort(-np.nan_to_num(spread))[:MOST_EXAMINED]
+    gradient = found.gradient[widest[spread[widest] > 0]]
+    gradient = gradient if isinstance(gradient, np.ndarray) else gradient.toarray()
+    if not len(gradient):
+        return []
+    try:
+        rule = Corrected(found.variance.estimates, Correction(None, "satterthwaite", None))
+    except Error:  # there are no degrees of freedom to estimate
+        return []
+    if (least := rule.df_of(gradient, found.terms).min()) >= FEW_DF:
+        return []
+    return [
+        f"Few units determine some of these intervals (as few as {least:.0f} degrees of freedom), "
+        'which may be too short. Predict from fit.corrected("jackknife", df="satterthwaite").'
+    ]
 
 
 def _crossed(rows: pd.Index, columns: pd.Index) -> pd.MultiIndex:

@@ -124,5 +124,7 @@ class Reported(abc.ABC):
         """A heading, the targets' table, and the lines below it."""
         others = dict.fromkeys(about.block for about in self.terms.values() if not about.target)
         rest = [f"Also estimated: {', '.join(others)}; see .summary()."] if others else []
+        if not self.terms:
+            rest = ["Its blocks have no terms. For a survival curve, use .plot() or .predict()."]
         terms = [term for term, about in self.terms.items() if about.target]
         return [self.heading(0.95)], self.table(terms, 0.95) if terms else None, rest + self.notes

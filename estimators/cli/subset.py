@@ -54,6 +54,8 @@ def restricted(
             keep = np.array(np.broadcast_to(condition(text)(columns), len(frame)))
     except Error as error:
         message = error.args[0].partition(" For anything else")[0].replace("where=", "--subset")
+        if "has no column" in message and "==" in text:
+            message += " A level needs quotes of its own, as in \"arm == 'drug'\"."
         raise type(error)(message if "--subset" in message else f"--subset: {message}") from None
     gaps = {k: rows for k, rows in columns.gaps.items() if rows.any() and k not in columns.asked}
     unknown = np.any([np.zeros(len(frame), bool), *gaps.values()], axis=0)

@@ -87,7 +87,8 @@ def plot_risks(
         has_intervals = frailty_value is None and risk in view(fit).blocks
         for index, (group, rows) in enumerate(groups):
             colour, label = COLOURS[index % len(COLOURS)], f"{name}={group}"
-            ax.step(rows["time"], rows["estimate"], where="post", c=colour, label=plot_label(label))
+            style = {"c": colour, "ls": ("-", "--", "-.", ":")[index % 4]}
+            ax.step(rows["time"], rows["estimate"], where="post", label=plot_label(label), **style)
             if has_intervals:
                 table = fit.summary(risk, level=level)
                 table = table[table.index.str.startswith(f"{risk}[{label}, t=")]
@@ -97,6 +98,8 @@ def plot_risks(
                 ax.vlines(times, table["lower"], table["upper"], color=colour, alpha=0.55)
         ax.set(title=risk.replace("_", " "), xlabel="time", ylim=(0, None))
         ax.spines[["top", "right"]].set_visible(False)
+    for ax in np.ravel(axes):
+        ax.set_xlim(left=0)
     np.ravel(axes)[0].set_ylabel("risk")
     np.ravel(axes)[0].legend(frameon=False)
     return axes

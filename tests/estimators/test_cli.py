@@ -125,6 +125,7 @@ def test_a_warning_is_in_the_notes_and_on_standard_error(run):
         (f"{RISK} --subset 'x > 99'", 1, "holds in no row"),
         (f"{RISK} --subset 'xx > 0'", 1, "no column 'xx'. Did you mean 'x'"),
         (f"{RISK} --subset 'z = 1'", 1, "--subset: The condition 'z = 1' cannot be read"),
+        (f"{RISK} --subset 'g == b'", 1, "A level needs quotes of its own"),
         (f"{RISK} --subset x", 1, "In --subset, x is"),
         (f"{RISK} --subset 'dirty > 0'", 1, "'?' on line 2, among numbers"),
         (f"{RISK} --subset \"g != 'B'\"", 1, "no level 'B'. Did you mean 'b'"),

@@ -82,6 +82,7 @@ def at_risk(ax):
 def test_a_kaplan_meier_block_draws_itself_with_the_numbers_at_risk(cohort):
     data = cohort.assign(f=np.arange(240) % 3)
     fit = eeq.Stack(km=KaplanMeier(entry="entry", **FOLLOW_UP)).fit(data, frequencies="f")
+    assert "use .plot() or .predict()" in repr(fit)
     ax = fit.plot()
     times, values = ax.lines[0].get_xydata().T
     steps = np.union1d(data.time[(data.event == 1) & (data.f > 0)], data.time[data.f > 0].max())

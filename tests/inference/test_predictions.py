@@ -191,3 +191,13 @@ def test_rows_split_in_time_predict_as_whole_ones(cohort):
     split = pd.concat([early, whole.assign(start=early.time)], ignore_index=True)
     stack = eeq.Stack(cox=Cox("x + z", entry="start", id="id", **FOLLOW_UP))
     assert_allclose(*(stack.fit(rows).predict("cox", NEW, times=TIMES) for rows in (whole, split)))
+
+
+def test_intervals_that_rest_on_few_units_say_so():
+    random = np.random.default_rng(0)
+    x = np.append(random.uniform(-1, 1, 237), [9, 10, 11])
+    fit = eeq.Stack(m=GLM("y ~ x")).fit({"x": x, "y": x + random.normal(size=240)})
+    corrected = fit.corrected(None, df="satterthwaite").predict("m", {"x": [0, 10]})
+    assert corrected.df[0] > 50 > corrected.df[1] and "Few units" not in repr(corrected)
+    assert "Few units" not in repr(fit.predict("m", {"x": 0}))
+    assert f"as few as {corrected.df[1]:.0f} degrees" in repr(fit.predict("m", {"x": [0, 10]}))

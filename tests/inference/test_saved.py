@@ -186,6 +186,11 @@ def test_a_bad_file_is_refused_at_once(path, changes, message):
     assert time.process_time() - start < 1
 
 
+def test_a_saved_fit_is_not_taken_for_a_workbook(path):
+    with pytest.raises(eeq.DataError, match=r"Open it with eeq\.load"):
+        eeq.read(path)
+
+
 def test_other_files_are_refused(path):
     path.write_bytes(pickle.dumps({}))
     for other in (path, path.parent, path.parent / "absent"):

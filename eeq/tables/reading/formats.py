@@ -38,6 +38,8 @@ _UNREAD = (
 
 def kind_of(content: bytes, suffix: str) -> str:
     """By the first bytes where they tell, as many an `.xls` file is text."""
+    if content.startswith(b"PK") and content[30:38] == b"fit.json":
+        raise DataError("It holds a fit's results, and no data. Open it with eeq.load.")
     unread = suffix if suffix in _UNREAD else None
     if content[:200].lstrip().lower().startswith((b"<html", b"<!doctype", b"<?xml", b"<tab")):
         unread = "HTML or XML"
