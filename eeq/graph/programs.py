@@ -212,6 +212,20 @@ def refuse_changed(block: str) -> NoReturn:
         )
 
 
+_NEEDS_VALUES = (
+    "Its function needs an array's values while it is being compiled: an `if`, `and`, "
+    "float(), the math module, or a mask as in x[a == 1]. Use jnp.where, & and jax.numpy, "
+    "and multiply by a mask instead of indexing with it."
+)
+# Habits from NumPy and pandas that JAX refuses with a plain error, by that error's words.
+_HABITS = {
+    "truth value of an array": _NEEDS_VALUES,
+    "converted to Python scalars": _NEEDS_VALUES,
+    "arrays are immutable": "Its function changes an array in place, as in x[a == 1] = 0, which "
+    "JAX does not allow. Make a new one, as in jnp.where(a == 1, 0, x).",
+}
+
+
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
     try:
@@ -222,14 +236,14 @@ def explained() -> Iterator[None]:
             "differentiated. Use jax.numpy and jax.scipy in their place."
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.NonConcreteBooleanIndexError) as error:
-        raise ModelError(
-            "Its function needs an array's values while it is being compiled: an `if`, `and`, "
-            "float(), the math module, or a mask as in x[a == 1]. Use jnp.where, & and jax.numpy, "
-            "and multiply by a mask instead of indexing with it."
-        ) from error
+        raise ModelError(_NEEDS_VALUES) from error
     except (TypeError, ValueError, IndexError, AttributeError, KeyError) as error:
         reason = str(error).splitlines()[0].rstrip(".") if str(error) else ""
+        for sign, advice in _HABITS.items():
+            if sign in reason:
+                raise ModelError(advice) from error
         raise ModelError(
             f"Its function raised {type(error).__name__}: {reason}. Check its shapes: columns are "
-            "(n,), parameters are shaped like `init`, and a model is read through its methods."
+            "arrays of shape (n,), without pandas' methods; parameters are shaped like `init`; and "
+            "a model is read through its methods."
         ) from error

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -197,3 +199,17 @@ def test_a_step_left_out_is_named():
         Linear("x ~ z").fit({})
     with pytest.raises(AttributeError, match="Fit it first"):
         Stack(m=Linear("x ~ z")).summary()
+
+
+@pytest.mark.parametrize(
+    ("psi", "advice"),
+    [
+        (lambda m, data: data["x"] - m if data["z"] == 1 else 0, "an `if`"),
+        (lambda m, data: math.log(data["cost"]) - m, "the math module"),
+        (lambda m, data: data["x"].__setitem__(0, m), "in place.*jnp.where"),
+        (lambda m, data: data["x"].map(abs) - m, "without pandas' methods"),
+    ],
+)
+def test_habits_from_numpy_and_pandas_get_their_remedy(cohort, psi, advice):
+    with pytest.raises(eeq.ModelError, match=advice):
+        Stack(m=Equation(psi)).fit(cohort)
