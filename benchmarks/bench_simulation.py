@@ -1,10 +1,37 @@
-"""A doubly robust replicate with its standard errors, beside a plain R loop without them."""
+"""The time of a replicate: compiled against the host path, and beside a loop in R.
 
+It runs on whatever device JAX finds, and names it. Arguments choose rows, as in
+`python benchmarks/bench_simulation.py spline exposed`; "R" is the comparison with R.
+"""
+
+import contextlib
+import functools
+import importlib
 import os
+import sys
+import time
+import warnings
+from unittest import mock
 
 from harness import isolated, report, run_r, timed
 
 REPLICATES = 2000
+# Replicates are doubled until they take this many seconds more than setting a study up.
+SECONDS = 2
+FORMULAS = {
+    "numeric": "y ~ a + x + g",
+    "categorical": "y ~ a + x + C(g)",
+    "spline": "y ~ a + bs(x, df=5) + g",
+}
+# Each paper's module, and which of its calls of `simulate` to time. Only one scenario is run.
+PAPERS = {
+    "exposed": ("standardization.study", 0),
+    "competing-risks": ("competing.study", 1),
+    "dependent-censoring": ("longitudinal.study", 0),
+    "g-estimation": ("structural.study", 0),
+    "illness-death": ("multistate.study", 0),
+    "frailty": ("multistate.study", 1),
+}
 
 # Both loops give estimates only. The plain one asks survfit for each subject's curve; the trimmed
 # one asks for the baseline alone, and works out the subjects' risks by hand.
@@ -66,7 +93,95 @@ def whole_paper():
     return timed(reproduce)[0]
 
 
-def main():
+def device():
+    import jax
+
+    found = jax.local_devices()
+    cores = f", {len(os.sched_getaffinity(0))} cores" if found[0].platform == "cpu" else ""
+    return f"{len(found)} x {found[0].device_kind} ({found[0].platform}{cores})"
+
+
+def regression(formula):
+    """The arguments of `simulate` for a logistic regression on 2,000 rows."""
+    import jax
+
+    import eeq
+
+    def generate(key, n):
+        a, x, g, noise = jax.random.uniform(key, (4, n))
+        columns = {"a": a < 0.5, "x": x, "g": (4 * g).astype(int)}
+        return columns | {"y": jax.scipy.special.logit(noise) < (a < 0.5) + x - 1}
+
+    stack = eeq.Stack(model=eeq.models.Logistic(formula))
+    return generate, stack, {"n": 2000, "truth": {"model[a]": 1}}
+
+
+def paper(module, call):
+    """The arguments with which a paper's `reproduce` calls `simulate`."""
+    study = importlib.import_module(f"eeq.estimators.{module}")
+    simulate = mock.MagicMock(side_effect=[*[mock.MagicMock()] * call, InterruptedError])
+    with mock.patch.object(study, "simulate", simulate), contextlib.suppress(InterruptedError):
+        study.reproduce()
+    (generate, stacks), options = simulate.call_args
+    options = {k: v for k, v in options.items() if k != "replicates"}
+    if scenarios := options.get("scenarios"):
+        name, first = next(iter(scenarios.items()))
+        options["scenarios"] = {name: first if isinstance(first, dict) else first[:1]}
+    return generate, stacks, options
+
+
+def on_host(generate):
+    """The same data, as a frame. Drawing them stays compiled, so that only the fits are slower."""
+    import jax
+    import pandas as pd
+
+    from eeq.simulation.grid import without_absent
+
+    @functools.cache
+    def drawing(n, **settings):
+        return jax.jit(lambda key: generate(key, n, **settings))
+
+    return lambda key, n, **settings: pd.DataFrame(without_absent(drawing(n, **settings)(key)))
+
+
+def per_replicate(generate, stacks, options):
+    """Seconds on the clock and of the CPU, less those of setting up; and the compiled share."""
+    import numpy as np
+
+    import eeq
+
+    def run(count):
+        start = np.array([time.perf_counter(), time.process_time()])
+        study = eeq.simulate(generate, stacks, replicates=count, progress=False, **options)
+        return [time.perf_counter(), time.process_time()] - start, study
+
+    first, count = run(2)[0], 4
+    fixed = run(2)[0]
+    while ((found := run(count))[0] - fixed)[0] < SECONDS:
+        count *= 2
+    # Again, as a replicate of a new size may have compiled something.
+    clock, cpu = (run(count)[0] - fixed) / (count - 2)
+    share = found[1].results.compiled.mean()
+    return {"first": first[0], "clock": clock, "cpu": cpu, "share": share}
+
+
+def both_paths(name):
+    warnings.simplefilter("ignore")
+    generate, *rest = regression(FORMULAS[name]) if name in FORMULAS else paper(*PAPERS[name])
+    return per_replicate(generate, *rest), per_replicate(on_host(generate), *rest)
+
+
+def against_the_host(name):
+    (compiled, host), _ = isolated(both_paths, name)
+    gain = host["clock"] / compiled["clock"]
+    times = [f"{1e3 * x['clock']:.3g} ms ({1e3 * x['cpu']:.3g} of CPU)" for x in (compiled, host)]
+    text = f"{times[0]} against {times[1]} on the host, {gain:.1f} times"
+    report(FORMULAS.get(name, name), text, "10 times", gain >= 10 if name in PAPERS else None)
+    text = f"{compiled['share']:.1%} of fits, after {compiled['first']:.0f} s"
+    report("  compiled", text, "95%", compiled["share"] >= 0.95)
+
+
+def against_r():
     print(f"Doubly robust risks in the exposed: {REPLICATES:,} replicates of n = 2,000")
     loops = (run_r(R_LOOPS) or {}).get("loops", {})
     for name, r in loops.items():
@@ -83,6 +198,16 @@ def main():
         report(f"{what}, a bootstrap replicate", f"{found['bootstrap'] * 1e3:.2f} ms")
     seconds, peak = isolated(whole_paper)
     report("eeq reproduce exposed, empty cache", f"{seconds:.0f} s; peak {peak:.2f} GB")
+
+
+def main():
+    names = sys.argv[1:] or [*FORMULAS, *PAPERS, "R"]
+    if unknown := set(names) - {*FORMULAS, *PAPERS, "R"}:
+        sys.exit(f"No such row: {', '.join(sorted(unknown))}")
+    # In a process of its own, so that this one holds none of a GPU's memory.
+    print(f"A replicate of each study, with standard errors, on {isolated(device)[0]}")
+    for name in names:
+        against_r() if name == "R" else against_the_host(name)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from eeq.engine.problem import Options, Problem
 from eeq.simulation.generation import Generator, changed
 from eeq.simulation.levels import Census, Expected, categorical_columns
 from eeq.simulation.scenarios import Scenario, true_values
+from eeq.solvers.fixed_point import FixedPoint
 from eeq.stack import Stack
 from eeq.tables.frames import as_frame
 from eeq.tables.table import Table
@@ -147,8 +148,9 @@ def _digests(plan: Plan) -> list[str]:
 
 
 def _reviewers(plan: Plan) -> list[str]:
-    groups = (node.group for node in plan.nodes.values() if isinstance(node.block, Reviewer))
-    return list(dict.fromkeys(groups))
+    """A fixed point's warnings, as of a boundary or a second mode, also come only on the host."""
+    nodes = (x for x in plan.nodes.values() if isinstance(x.block, Reviewer | FixedPoint))
+    return list(dict.fromkeys(node.group for node in nodes))
 
 
 def _block(key: str) -> str:

@@ -82,6 +82,7 @@ def test_a_data_frame_of_varying_length_compiles_nothing_more():
     with compilations() as compiled:
         study = run(1)
     assert not compiled
+    assert study.fallbacks.replicates.tolist() == [15] and "`rng`" in study.fallbacks.reason[0]
     assert set(study.results.status) == {"ok", "ValueError: an unlucky draw"}
     row = study.results.query("status == 'ok'").iloc[-1]
     means = study.data(row.replicate).groupby("g").y.mean()
@@ -165,6 +166,13 @@ def test_the_host_rescues_what_newton_alone_cannot_solve():
     stack = eeq.Stack(root=eeq.Equation(lambda root, data: data["y"] ** 2 - root**2))
     study = small_study.run(2, stacks=stack, truth={"root": None})
     assert (study.results.status == "ok").all() and not study.results.compiled.any()
+    assert study.fallbacks.reason.str.contains("found no root").tolist() == [True]
+
+
+def test_the_reasons_for_the_host_are_kept_in_a_checkpoint(study, tmp_path):
+    small_study.run(checkpoint=tmp_path / "study.zip")
+    assert study.fallbacks.replicates.sum() == (~study.results.compiled).sum() / 2 > 0
+    assert_frame_equal(eeq.simulation.load(tmp_path / "study.zip").fallbacks, study.fallbacks)
 
 
 def test_a_warning_about_the_stack_comes_once():

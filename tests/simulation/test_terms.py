@@ -103,9 +103,13 @@ def contrast(m, weights):
     return jnp.average(m.predict(g=2, x=0.5) - m.predict(g=0), weights=weights)
 
 
+def shift(data):
+    return data["y"] / 10
+
+
 STACKS = {
     "set": eeq.Stack(m=Linear("y ~ C(g) * cr(x, df=2)"), effect=eeq.Derived(contrast)),
-    "cox": eeq.Stack(m=Cox("C(g) + scale(x)", time="time", event="event")),
+    "cox": eeq.Stack(m=Cox("C(g) + scale(x)", time="time", event="event", offset=shift)),
     "coded": eeq.Stack(m=Linear("y ~ bs(coded, df=4)", where="s == 1")),
     "unseen": eeq.Stack(m=Linear("y ~ C(g)", where="s == 1")),
 }
