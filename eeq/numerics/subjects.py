@@ -116,6 +116,21 @@ def within(id: ArrayLike, order: ArrayLike | None = None) -> Within:
     return Within(rows, rank, jnp.cumsum(first) - 1, first)
 
 
+def sorting(*keys: Array) -> Codes:
+    """`jnp.lexsort`, which is skipped for rows that are in order, as a generator's mostly are."""
+    ordered = jnp.ones(len(keys[0]) - 1, bool)
+    for key in keys:
+        ordered = (key[:-1] < key[1:]) | ((key[:-1] == key[1:]) & ordered)
+    rows = jnp.arange(len(keys[0]))
+    return jax.lax.cond(ordered.all(), lambda: rows, lambda: jnp.lexsort(keys).astype(rows.dtype))
+
+
+def places(marked: Mask) -> Codes:
+    """For each marked row, how many come before it; for the others, the number of rows."""
+    before = running_sum(marked.astype(float), jnp.zeros_like(marked)).astype(int) - 1
+    return jnp.where(marked, before, len(marked))
+
+
 def _padding(ids: Array, times: Array) -> Mask:
     find = _real.get()
     if find is not None and (real := find()).shape == ids.shape:

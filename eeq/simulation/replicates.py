@@ -20,6 +20,8 @@ from eeq.tables.table import Table
 # Where there is doubt, the first of this many replicates that compiled code solves is also fitted
 # on the host. The two must agree to this share of a standard error.
 WITNESSES, TOLERANCE = 8, 1e-5
+# A step function's secant depends a little on where its search began.
+STEP_TOLERANCE = 1e-2
 
 
 class Outcomes(NamedTuple):
@@ -109,7 +111,9 @@ class Runner:
                     data = functools.partial(self.cell.generator.data, row)
                     self._on_host(data, name, theirs, row)
                 a, b = (np.stack([x.estimate, x.se])[:, row, columns] for x in (ours, theirs))
-                if not np.allclose(a, b, 1e-9, TOLERANCE * ours.se[row, columns]):
+                smooth = all(node.block.smooth for node in pilots[name].plan.nodes.values())
+                share = TOLERANCE if smooth else STEP_TOLERANCE
+                if not np.allclose(a, b, 1e-9, share * ours.se[row, columns]):
                     found[name] = f"In replicate {row}, compiled code and an ordinary fit disagree."
                     if grid:
                         found[name] += " A `prepare` may count rows that are not table.real."

@@ -14,6 +14,7 @@ from eeq.base.arrays import Codes, Either, Mask, namespace
 from eeq.base.errors import ModelError
 from eeq.base.pytree import Frozen
 from eeq.numerics.running_sum import running_sum
+from eeq.numerics.subjects import sorting
 from eeq.tables.table import Table
 
 # A quoted name is matched too, so that a "lag(" inside one is left alone.
@@ -86,11 +87,11 @@ def _sort(table: Table, subject: str, time: str) -> Panel:
     times = table.numeric(time)[:n]
     if table.traced and table.has_padding:
         ids, times = xp.where(table.real, ids, np.inf), xp.where(table.real, times, 0)
-    order = xp.lexsort((times, ids))
+    order = sorting(times, ids) if table.traced else np.lexsort((times, ids))
     ids, padding = ids[order], xp.ones(table.size - n, bool)
     first = xp.concatenate([xp.ones(1, bool), (ids[1:] != ids[:-1]) | (ids[1:] == np.inf), padding])
     order = xp.concatenate([order, xp.arange(n, table.size)])
-    rank = xp.argsort(order)
+    rank = xp.zeros_like(order).at[order].set(xp.arange(n)) if table.traced else np.argsort(order)
     previous = xp.where(first, order, xp.roll(order, 1))
     return Panel(order, rank, previous[rank], first[rank], xp.roll(first, -1)[rank])
 

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from eeq.base.arrays import Either
 from eeq.base.checks import checked, emit, require
 from eeq.base.errors import NeedsHost, listing
+from eeq.numerics.running_sum import running_sum
+from eeq.numerics.subjects import places, sorting
 from eeq.tables.labels import Level
 from eeq.tables.table import Table
 
@@ -45,7 +47,9 @@ class TracedTable(Table):
         """Padded as the pilot is: the `present` rows, and then copies of the first of them."""
         if present is None:
             return TracedTable(columns, pilot)
-        (rows,) = jnp.nonzero(present, size=pilot.size, fill_value=jnp.argmax(present))
+        mask = jnp.pad(present, (0, pilot.size - len(present)))
+        rows = jnp.full(pilot.size, jnp.argmax(mask))
+        rows = rows.at[places(mask)].set(jnp.arange(pilot.size), mode="drop")
         kept = {name: jnp.asarray(values)[rows] for name, values in columns.items()}
         return TracedTable(kept, pilot, jnp.arange(pilot.size) < jnp.sum(present))
 
@@ -133,8 +137,10 @@ class TracedTable(Table):
 
         def find() -> Array:
             labels = jnp.where(self.real, self.numeric(name), jnp.inf)
-            order = jnp.argsort(labels)
-            found = order[jnp.searchsorted(labels[order], labels)]
+            order = sorting(labels)
+            first = (labels[order] != jnp.roll(labels[order], 1)).at[0].set(True)
+            heads = running_sum(jnp.where(first, order, 0.0), first).astype(int)
+            found = jnp.zeros_like(order).at[order].set(heads)
             return jnp.where(self.real, found, jnp.arange(self.n))
 
         return self.memo(("groups", name), find), self.index

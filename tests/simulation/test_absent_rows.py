@@ -91,6 +91,16 @@ def test_a_replicate_is_the_fit_of_its_present_rows(study):
     assert_equals_fits(study)
 
 
+def test_a_step_function_stays_compiled():
+    stack = eeq.Stack(m=eeq.models.Quantile("y"))
+    study = eeq.simulate(cohort, stack, n=40, replicates=3, truth={"m": 1}, cluster="id")
+    assert study.results.compiled.all()
+    for row in study.results.itertuples():
+        fit = study.fit(row.replicate).summary().iloc[0]
+        assert row.estimate == pytest.approx(fit.estimate, rel=1e-9)
+        assert row.se == pytest.approx(fit.se, rel=1e-2)
+
+
 def test_it_lowers_for_cuda():
     assert_lowers_for_cuda(cohort, STACKS, **OPTIONS)
 
@@ -101,15 +111,19 @@ def test_outside_a_study_it_gives_a_data_frame():
     assert rows.values.tolist() == [[7, 1, "a"], [8, 1, "b"], [8, 2, "b"]]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_traced_rows_are_the_padded_rows_of_the_host(seed):
     random = np.random.default_rng(seed)
     present = random.random(12) < 0.6
     grid = {"id": random.integers(4, size=12), "t": random.permutation(12)}
+    # Rows in order skip the sort; here the subjects are in order, and with seed 0 the times too.
+    grid = {name: np.sort(x) if seed < {"t": 1, "id": 2}[name] else x for name, x in grid.items()}
     host = Table(present_rows(grid, present), {}, pad=True, room=13)
 
     def look(table):
-        return table.real, table.numeric("t"), extend.Panel.of(table, "id", "t")
+        group = table.groups("id")[0][: host.n]
+        together = group[:, None] == group[None, :]
+        return table.real, table.numeric("t"), extend.Panel.of(table, "id", "t"), together
 
     def traced(grid, present):
         return eeq.base.checks.checked(look, TracedTable.of_grid(grid, host, present))[0]
