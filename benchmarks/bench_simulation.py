@@ -122,8 +122,9 @@ def paper(module, call):
     simulate = mock.MagicMock(side_effect=[*[mock.MagicMock()] * call, InterruptedError])
     with mock.patch.object(study, "simulate", simulate), contextlib.suppress(InterruptedError):
         study.reproduce()
-    (generate, stacks), options = simulate.call_args
-    options = {k: v for k, v in options.items() if k != "replicates"}
+    given = simulate.call_args
+    options = dict(zip(("generate", "stacks"), given.args, strict=False)) | given.kwargs
+    generate, stacks, _ = map(options.pop, ("generate", "stacks", "replicates"))
     if scenarios := options.get("scenarios"):
         name, first = next(iter(scenarios.items()))
         options["scenarios"] = {name: first if isinstance(first, dict) else first[:1]}

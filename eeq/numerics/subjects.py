@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from eeq.base.arrays import Codes, Mask
+from eeq.base.arrays import Codes, Either, Mask
 from eeq.base.checks import require
 from eeq.base.errors import ModelError
 from eeq.base.pytree import Frozen
@@ -116,7 +116,7 @@ def within(id: ArrayLike, order: ArrayLike | None = None) -> Within:
     return Within(rows, rank, jnp.cumsum(first) - 1, first)
 
 
-def sorting(*keys: Array) -> Codes:
+def sorting(*keys: Either) -> Codes:
     """`jnp.lexsort`, which is skipped for rows that are in order, as a generator's mostly are."""
     ordered = jnp.ones(len(keys[0]) - 1, bool)
     for key in keys:

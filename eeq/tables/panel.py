@@ -91,7 +91,7 @@ def _sort(table: Table, subject: str, time: str) -> Panel:
     ids, padding = ids[order], xp.ones(table.size - n, bool)
     first = xp.concatenate([xp.ones(1, bool), (ids[1:] != ids[:-1]) | (ids[1:] == np.inf), padding])
     order = xp.concatenate([order, xp.arange(n, table.size)])
-    rank = xp.zeros_like(order).at[order].set(xp.arange(n)) if table.traced else np.argsort(order)
+    rank = xp.zeros_like(order).at[order].set(xp.arange(n)) if table.traced else xp.argsort(order)
     previous = xp.where(first, order, xp.roll(order, 1))
     return Panel(order, rank, previous[rank], first[rank], xp.roll(first, -1)[rank])
 

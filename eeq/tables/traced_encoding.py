@@ -37,12 +37,15 @@ class TracedEncoder:
         self.terms: tuple[tuple[Factor, ...], ...] = self.coding.terms
         every = dict.fromkeys(factor for term in formula.terms for factor in term)
         others = [factor for factor in every if factor not in native and factor.variables]
-        self.variables = tuple(dict.fromkeys(name for f in others for name in f.variables))
+        read = dict.fromkeys(name for factor in others for name in factor.variables)
+        self.variables: tuple[str, ...] = tuple(read)
         counts, centred = jnp.asarray(table.counts(), float), () in formula.terms
-        self.transforms = {f.text: TracedTransform(f, counts, centred=centred) for f in others}
-        self.values = self._values(table, {}, new=False)
-        self.matrix = self._matrix(self.values, table.size)
-        self.learns = any(each.learnt for each in self.transforms.values())
+        self.transforms: dict[str, TracedTransform] = {
+            f.text: TracedTransform(f, counts, centred=centred) for f in others
+        }
+        self.values: dict[str, Array] = self._values(table, {}, new=False)
+        self.matrix: Columns = self._matrix(self.values, table.size)
+        self.learns: bool = any(each.learnt for each in self.transforms.values())
         if self.learns:
             table.require(
                 counts.sum() <= max(MOST_REPEATED, table.n), "The frequencies are very large."
