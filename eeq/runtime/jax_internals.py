@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -18,6 +19,7 @@ Operation: TypeAlias = Any  # one line of a jaxpr
 Var: TypeAlias = Any
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_primitives: set[core.Primitive] = set()
 
 
 def linear_primitive(
@@ -35,6 +37,7 @@ def linear_primitive(
     `lowerings` are by platform, with None for any other. `others` counts its further arguments.
     """
     primitive = core.Primitive(name)
+    _primitives.add(primitive)
 
     def at_once(*args: Array, **options: object) -> Array:
         return _jitted(primitive, **options)(*args)
@@ -69,6 +72,16 @@ def this_trace() -> Callable[[], contextlib.AbstractContextManager[None]]:
 
 def is_literal(var: Var) -> bool:
     return isinstance(var, core.Literal)
+
+
+def is_known(operation: Operation) -> bool:
+    """Whether its primitive is JAX's, Equinox's or eeq's, so that its name says what it does."""
+    primitive = operation.primitive
+    if primitive not in _primitives:
+        for name, module in list(sys.modules.items()):
+            if name.startswith(("jax.", "equinox.")):
+                _primitives.update(x for x in vars(module).values() if type(x) is type(primitive))
+    return primitive in _primitives
 
 
 def is_jaxpr(value: object) -> bool:

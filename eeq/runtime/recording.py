@@ -49,7 +49,7 @@ class Recording:
     sources: tuple[Input | ArrayLike, ...]  # of its constants
     result: PyTree
     digest: str
-    calls_back: bool  # it runs Python, whose doings the digest cannot cover
+    calls_back: bool  # it runs Python, or a user's primitive, which the digest cannot cover
     replayable: bool  # its result's leaves are data, rather than functions or objects
     plain: bool  # and it is in none of a user's classes, whose methods a reader might call
     has_own_traces: bool  # JAX may have remembered a part from before
@@ -200,6 +200,8 @@ def _facts(jaxpr: Jaxpr, order: int = 2) -> _Facts:
     for operation in jaxpr.eqns:
         parts += [operation.primitive.name, *map(name, operation.invars)]
         settings = operation.params
+        if not internals.is_known(operation):
+            inner.append(_Facts("", True, False))
         if operation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
             settings = {"primal": settings["call_jaxpr"]}
             if order:

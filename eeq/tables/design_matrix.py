@@ -335,7 +335,7 @@ def _product(term: tuple[Factor, ...], columns: Mapping[str, Either], xp: Namesp
 
 
 def _raise_rank(array: Either, rank: int) -> Either:
-    return array.reshape((1,) * (rank - array.ndim) + array.shape)
+    return array if array.ndim >= rank else array.reshape((1,) * (rank - array.ndim) + array.shape)
 
 
 def _raw(

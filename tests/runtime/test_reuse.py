@@ -13,6 +13,8 @@ import eeq
 from eeq import Derived, Equation, Stack
 from eeq.estimators import standardized_risk
 from eeq.models import Cox, Logistic
+from eeq.runtime import jax_internals
+from eeq.runtime.jax_internals import linear_primitive
 
 SHIFT = 0.0
 
@@ -45,6 +47,14 @@ def test_the_counter_counts(cohort):
     with compilations() as compiled:
         Stack(m=Equation(lambda m, data: data["x"] * 1.2345 - m)).fit(cohort)
     assert compiled
+
+
+def test_a_users_primitive_is_not_known_by_its_name(cohort):
+    for factor in (2.0, 3.0):
+        scaled = linear_primitive("scaled", {None: lambda x, k=factor: k * x}, None, others=0)
+        jax_internals._primitives.remove(scaled.__self__)
+        fit = Stack(m=Equation(lambda m, data, f=scaled: f(data["x"]) - m)).fit(cohort)
+        assert_allclose(fit["m"], factor * cohort.x.mean())
 
 
 def test_a_changed_constant_is_never_served_stale(cohort):
