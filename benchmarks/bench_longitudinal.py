@@ -1,11 +1,14 @@
 """`longitudinal_risk` at the size of the MEGA trial, and its growth with the number of subjects."""
 
+import importlib
 from time import process_time
 
+import jax
 import numpy as np
 import pandas as pd
 from harness import isolated, report, timed
 
+import eeq
 from eeq.estimators import longitudinal_risk
 
 SUBJECTS, MONTHS = 7_832, 60
@@ -106,6 +109,43 @@ def run(method, time, n, refits):
     return first, timed(lambda: fitted.bootstrap(refits, seed=1))[0] / refits
 
 
+def run_study(module):
+    """CPU seconds to set up and compile a study, and for a replicate: compiled, and by `fit`."""
+    source = importlib.import_module(f"eeq.estimators.longitudinal.{module}")
+    if module == "study":
+        stacks, n = {"all": source.all_in_one()}, 1000
+    else:
+        stacks, n = {str(each): source.estimator(*each) for each in source.CHOICES}, source.SUBJECTS
+
+    def seconds(fn):
+        start = process_time()
+        return fn(), process_time() - start
+
+    def simulate(replicates):
+        truth = {"risk": np.nan, "ratio": np.nan}
+        return eeq.simulate(source.generate, stacks, n=n, truth=truth, replicates=replicates)
+
+    def on_host(replicates):
+        for seed in range(replicates):
+            rows = source.generate(jax.random.key(seed), n)
+            for stack in stacks.values():
+                stack.fit(rows).summary("risk", "ratio")
+
+    first, few, many = (seconds(lambda k=k: simulate(k))[1] for k in (8, 8, 108))
+    on_host(3)
+    return first, (many - few) / 100, seconds(lambda: on_host(3))[1] / 3
+
+
+def studies():
+    for name, module in [("dependent-censoring", "study"), ("regimes", "regimes_study")]:
+        print(f"The study {name}")
+        (first, compiled, host), _ = isolated(run_study, module)
+        report("setting up and compiling", f"{first:.0f} s of CPU")
+        report(
+            "a replicate", f"{1000 * compiled:.0f} ms of CPU; by ordinary fits, {1000 * host:.0f}"
+        )
+
+
 def main():
     regimes()
     firsts = {}
@@ -125,6 +165,8 @@ def main():
         ("peak memory", f"{heavy:.2f} GB", heavy / light),
     ]:
         report(what, f"{shown}, {ratio:.1f} times as much", "at most 15 times", ratio <= 15)
+    report("peak memory", f"{heavy:.2f} GB", "under 4 GB", heavy < 4)
+    studies()
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ from eeq.numerics.near_ties import merge_near_ties
 from eeq.tables.events import event_codes
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.formula import parse as parse_formula
+from eeq.tables.grid import Grid
 from eeq.tables.panel import Lag, Panel, add_lags, find_lags
 from eeq.tables.table import Table
 
@@ -40,6 +41,7 @@ __all__ = [
     "FitView",
     "Formula",
     "Frozen",
+    "Grid",
     "Group",
     "Lag",
     "Levels",

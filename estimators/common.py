@@ -1,6 +1,5 @@
 """What the estimators share: their options, their propensity model and their contrasts."""
 
-import ast
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
@@ -25,8 +24,6 @@ from eeq.extend import (
 )
 from eeq.extend import Contrast as Contrast
 from eeq.models import Propensity
-from eeq.models.predictor import lagged_formula
-from eeq.tables.formula import Factor
 
 # The position of the target population's level; None is everyone.
 TARGETS = {"exposed": 1, "unexposed": 0, "all": None}
@@ -216,14 +213,3 @@ def contrasts(times: Sequence[float] | None, of: str = "risk") -> dict[str, Bloc
     return {
         prefix + kind: Contrast(of, kind, contrast_names(times)) for kind in ("difference", "ratio")
     }
-
-
-def regime_rule(text: str) -> Factor:
-    """A treatment regime that is written as arithmetic on columns and their lags."""
-    factor = lagged_formula(f"I({text})").terms[-1][0]
-    if not factor.elementwise and not isinstance(factor.tree.args[0], ast.Constant):  # type: ignore[attr-defined]
-        raise ModelError(
-            f"The regime {text!r} must be a number, or arithmetic on columns such as "
-            '"(L < 0) | (lag(A) == 1)". Write &, | and ~ for and, or and not.'
-        )
-    return factor

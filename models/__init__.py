@@ -12,6 +12,7 @@ from eeq.models.learner import Learner
 from eeq.models.location import Mean, Quantile, QuantileRegression
 from eeq.models.multinomial import Multinomial
 from eeq.models.network import Network
+from eeq.models.pooled import PooledModel
 from eeq.models.pooled_logistic import PooledLogistic
 from eeq.models.propensity import Propensity
 from eeq.models.proportionality import proportional_hazards
@@ -36,6 +37,7 @@ __all__ = [
     "Multinomial",
     "Network",
     "PooledLogistic",
+    "PooledModel",
     "Propensity",
     "Quantile",
     "QuantileRegression",

@@ -1,7 +1,6 @@
 """Pooled logistic regression on person-period rows."""
 
-import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,55 +8,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from eeq.base.arrays import ByRow, Either, Namespace, Theta
+from eeq.base.arrays import ByRow, Either, Theta
 from eeq.base.checks import require
 from eeq.base.errors import ModelError, listing
-from eeq.base.pytree import Frozen, Sum, by_row
-from eeq.blocks.equations import weighted_sum
-from eeq.engine.estimates import Estimates
-from eeq.graph.context import Context
-from eeq.models.aliases import Aliases, before_their_time
-from eeq.models.base import Function, Regression, Where, WithOffset, per_row, result
-from eeq.models.glm import GLM, negative_log_likelihood
-from eeq.models.predictor import Predictor, without_time
+from eeq.base.pytree import Frozen, by_row
+from eeq.graph.context import Context, Data, arguments
+from eeq.inference.view import FitView
+from eeq.models.base import Function, Where, WithOffset, per_row, result
+from eeq.models.pooled import PooledCells, PooledModel
 from eeq.models.response import parse_model
 from eeq.tables.design_matrix import DesignMatrix
-from eeq.tables.encoding import Encoder
 from eeq.tables.formula import Formula
-from eeq.tables.panel import Panel, add_lags, find_lags
+from eeq.tables.grid import Grid
+from eeq.tables.grid_design import Cells, GridDesign, without_time
+from eeq.tables.panel import add_lags, find_lags
 from eeq.tables.table import Columns, Table
 
 
-@dataclasses.dataclass(frozen=True)
-class _AllRows:
-    table: Table
-    period: str
-    build: Callable[[Formula, Table], DesignMatrix]
-
-    def design(self, formula: Formula) -> DesignMatrix:
-        return self.build(formula, self.table)
-
-    def encoded_names(self, formula: Formula) -> tuple[str, ...]:
-        return Encoder(formula, frozenset(), self.table).names
-
-
 class PooledRows(Frozen):
-    predictor: Predictor
-    aliases: Aliases | None
-    response: Float[Either, " n"] = by_row()
+    """The model row by row, as its readers predict from it."""
+
+    design: DesignMatrix
     t: Int[Either, " n"] = by_row()  # positions in `periods`
     periods: tuple[float, ...] = eqx.field(static=True)
-    by_period: bool = eqx.field(static=True)  # whether each has its own intercept
-
-    def seen(self, counted: Bool[Either, " n"], xp: Namespace) -> Bool[Either, "2 periods"]:
-        """Whether the rows `counted` have an event, and a non-event, in each period."""
-        y = stop_gradient(self.response) if xp is jnp else self.response
-        sides = (counted & (y > 0), counted & (y < 1))
-        size = {"length" if xp is jnp else "minlength": len(self.periods)}
-        seen = xp.stack([xp.bincount(self.t, each * 1.0, **size) > 0 for each in sides])
-        return seen if self.by_period else seen | seen.any(axis=1, keepdims=True)
+    with_terms: tuple[int, ...] = eqx.field(static=True)  # the positions of those with their own
 
 
 class FittedPooledLogistic(Frozen):
@@ -78,7 +54,7 @@ class FittedPooledLogistic(Frozen):
 
     @property
     def design(self) -> DesignMatrix:
-        return self.rows.predictor.design
+        return self.rows.design
 
     def predict(self, data: object = None, /, **settings: Float[Either, "..."] | str) -> ByRow:
         """The hazard in each row; NaN in a period of which the model was fitted on no row.
@@ -127,7 +103,7 @@ def _linear(
     return design.linear(zero, settings) + jnp.einsum("...np,np->...n", matrix, theta)
 
 
-class PooledLogistic(WithOffset, Regression):
+class PooledLogistic(WithOffset, PooledModel):
     """Logistic regression of a discrete hazard, with a row for each subject and period.
 
     `C(period)` gives each period an intercept, and `C(period) * x` a coefficient of x too, with no
@@ -151,7 +127,6 @@ class PooledLogistic(WithOffset, Regression):
     response: Function = eqx.field(default=None, kw_only=True)
 
     fitted_reads: ClassVar[bool] = True
-    divergence: ClassVar[str | None] = GLM.divergence
 
     def __init__(
         self,
@@ -176,10 +151,6 @@ class PooledLogistic(WithOffset, Regression):
         return super().functions + (() if self.response is None else (self.response,))
 
     @property
-    def convex(self) -> bool:
-        return True
-
-    @property
     def subject(self) -> str:
         return self.id
 
@@ -187,36 +158,45 @@ class PooledLogistic(WithOffset, Regression):
         return f"PooledLogistic({self.formula!r})"
 
     def extend(self, table: Table) -> None:
-        panel, period = Panel.of(table, self.id, self.period), table.numeric(self.period)
-        table.require(
-            (panel.first | (period != period[panel.previous]))[: table.n],
-            f"Subject {{value}} has several rows for one {self.period!r}: {{rows}}. Keep one.",
-            self.id,
-        )
+        Grid.of(table, self.id, self.period)  # which checks all the rows, whatever `where` is
         add_lags(table, self.formula, self.id, self.period)
 
-    def prepare(self, table: Table) -> PooledRows:
-        table.series(self.period)  # which periods have terms is found on the host
+    def prepare(self, table: Table) -> PooledCells:
         formula = parse_model(find_lags(self.formula)[0], self.response)
-        all_rows, periods = (
-            _AllRows(table, self.period, self.build_design),
-            table.levels(self.period),
+        grid, used = Grid.of(table, self.id, self.period), table.used() > 0
+        if table.traced:
+            used = table.weights() > 0
+        if self.chooser is not None and (
+            isinstance(self.where, str)
+            or (table.traced and arguments(self.chooser, None) == ("data",))
+        ):
+            used = used & (table.xp.asarray(self.chooser(data=Data(Columns(table)))) != 0)
+        response = self._response(formula, table)[grid.rows]
+        cells = self.lay_out(table, grid, formula, response, grid.present & used[grid.rows])
+        table.require(cells.seen(np.ones((1, 1))).all(axis=0).any(), self._no_events)
+        assert cells.design.source is not None
+        periods, slotted = tuple(grid.periods.tolist()), tuple(cells.predictor.slotted.tolist())
+        t = table.codes(self.period, periods)
+        return cells.replace(extra=PooledRows(cells.design.source.design, t, periods, slotted))
+
+    def _design(
+        self, table: Table, grid: Grid, formula: Formula, settable: Collection[str]
+    ) -> GridDesign:
+        """From the table's own rows, as values that `where` makes needless are filled in those."""
+        formula, varying = without_time(formula, table, self.period)
+        design = self.build_design(formula, table)
+
+        def cells(name: str, values: Either) -> Cells:
+            return grid.narrowed(table, ("pooled", self, name), values[grid.rows])
+
+        def encode(_: object) -> list[Cells]:
+            assert design.encoded is not None
+            return [cells(f"[{j}]", each) for j, each in enumerate(design.encoded.T)]
+
+        subjects = grid.rows.shape[1]
+        return GridDesign.of(
+            design, varying, subjects, lambda k: cells(k, design.columns[k]), encode
         )
-        by_period = bool(without_time(formula, all_rows)[1])
-        t, real = table.codes(self.period, periods), table.used() > 0
-        if self.chooser is not None and isinstance(self.where, str):
-            real = real & np.asarray(self.chooser(data=Columns(table)))
-        rows = PooledRows(None, None, self._response(formula, table), t, periods, by_period)  # type: ignore[arg-type]
-        informed = rows.seen(real, np).all(axis=0)
-        table.require(informed.any(), self._no_events)
-        predictor = Predictor.build(formula, all_rows, informed)
-        aliases, optional = None, before_their_time(predictor)
-        if optional.any():
-            parts = (
-                predictor.design.matrix[real & (t == k) & informed[k]] for k in range(len(periods))
-            )
-            aliases = Aliases.find(predictor, np.array([x.T @ x for x in parts]), optional)
-        return rows.replace(predictor=predictor, aliases=aliases)
 
     @property
     def _no_events(self) -> str:
@@ -225,16 +205,16 @@ class PooledLogistic(WithOffset, Regression):
             "that the model uses. Check its coding, and any where=."
         )
 
-    def _response(self, formula: Formula, table: Table) -> Float[np.ndarray, " n"]:
+    def _response(self, formula: Formula, table: Table) -> Float[Either, " n"]:
         factor = formula.response
         if factor is None:
-            return np.full(table.size, 0.5)
+            return table.xp.full(table.size, 0.5)
         if not factor.elementwise:
             raise ModelError(
                 f"The response {factor.text!r} is not arithmetic on columns. Make it a column."
             )
         with np.errstate(all="ignore"):
-            y = factor.evaluate({name: table.numeric(name) for name in factor.variables}, np)
+            y = factor.evaluate({name: table.numeric(name) for name in factor.variables}, table.xp)
         table.require(
             (y >= 0) & (y <= 1),
             f"The response {factor.text!r} must be 0 or 1, and is not in {{rows}}. Code it 1 in "
@@ -242,68 +222,47 @@ class PooledLogistic(WithOffset, Regression):
         )
         return y
 
-    def _all_labels(self, arrays: PooledRows) -> list[str]:
-        return arrays.predictor.labels(self.period, np.array(arrays.periods))
+    def notes(self, arrays: PooledCells) -> tuple[str, ...]:
+        gone = listing(arrays.left_out)
+        text = f"{self.describe()} leaves out {gone}: there is no earlier row to lag."
+        return (text,) if arrays.left_out else ()
 
-    def labels(self, arrays: PooledRows) -> tuple[str, ...]:
-        labels = self._all_labels(arrays)
-        return tuple(labels if arrays.aliases is None else (labels[j] for j in arrays.aliases.kept))
-
-    def notes(self, arrays: PooledRows) -> tuple[str, ...]:
-        gone = [term for term in self._all_labels(arrays) if term not in self.labels(arrays)]
-        text = f"{self.describe()} leaves out {listing(gone)}: there is no earlier row to lag."
-        return (text,) if gone else ()
-
-    def remarks(self, estimates: Estimates, name: str) -> Sequence[str]:
-        model = estimates.fitted(estimates.nodes[name])
-        periods, slotted = np.array(model.rows.periods), np.asarray(model.rows.predictor.slotted)
-        certain = np.asarray(model.seen).sum(axis=0) < 2
+    def remarks(self, fit: FitView, name: str) -> Sequence[str]:
+        model = fit.read(name)
+        periods, certain = np.array(model.rows.periods), np.asarray(model.seen).sum(axis=0) < 2
         if not certain.any():
             return []
-        held = " Any terms of theirs are held at 0, and not used." * bool(certain[slotted].any())
+        named = [int(t) if t.is_integer() else t for t in periods[certain].tolist()]
+        held = any(certain[t] for t in model.rows.with_terms)
         return [
-            f"Block {name!r}: the periods {listing(periods[certain].tolist())} have no events, or "
-            f"only events, so their hazard is 0 or 1.{held}"
+            f"Block {name!r}: the periods {listing(named)} have no events, or "
+            "only events, so their hazard is 0 or 1."
+            + " Any terms of theirs are held at 0, and not used."
+            * held
         ]
 
-    def start(self, arrays: PooledRows) -> Float[np.ndarray, " p"]:
-        events, count = np.bincount(arrays.t, arrays.response), np.bincount(arrays.t)
-        overall = np.log((events.sum() + 0.5) / (count.sum() - events.sum() + 0.5))
-        start = arrays.predictor.constant(np.log((events + 0.5) / (count - events + 0.5)), overall)
-        return start if arrays.aliases is None else start @ arrays.aliases.span
+    def _cells(self, context: Context) -> tuple[PooledCells, Cells]:
+        """With what `response=` and `offset=` give in place."""
+        cells, weights = context.arrays, self.row_weights(context)
+        rows, counted = cells.grid.rows, stop_gradient(weights) > 0
+        if self.offset is not None:
+            design = self.with_offset(cells.extra.design.replace(offset=None), context)
+            assert design.offset is not None
+            cells = cells.replace(offset=jnp.where(counted, design.offset, 0)[rows])
+        if self.response is not None:
+            y = per_row("response=", context.call(self.response), context)
+            y = jnp.where(counted, y, 0.5).astype(float)
+            require(
+                (y >= 0) & (y <= 1), "response= gives {}, and must be from 0 to 1. Correct it.", y
+            )
+            cells = cells.replace(response=y[rows])
+        weights = jnp.where(cells.grid.present, weights[rows], 0)
+        require(cells.seen(weights).all(axis=0).any(), self._no_events)
+        return cells, weights
 
-    def basis(self, arrays: PooledRows) -> Float[Either, "p p"]:
-        basis, aliases = arrays.predictor.basis(), arrays.aliases
-        return basis if aliases is None else basis[list(aliases.kept)] @ aliases.reported
-
-    def _completed(self, context: Context) -> PooledRows:
-        """Its arrays, with what `response=` and `offset=` give in place."""
-        rows, predictor = context.arrays, context.arrays.predictor
-        design = self.with_offset(predictor.design, context)
-        rows = rows.replace(predictor=predictor.replace(design=design))
-        if self.response is None:
-            return rows
-        y = per_row("response=", context.call(self.response), context)
-        y = jnp.where(stop_gradient(self.row_weights(context)) > 0, y, 0.5).astype(float)
-        require((y >= 0) & (y <= 1), "response= gives {}, and must be from 0 to 1. Correct it.", y)
-        return rows.replace(response=y)
-
-    def loss(self, params: Theta, context: Context) -> Sum:
-        rows, weights = self._completed(context), self.row_weights(context)
-        params = params if rows.aliases is None else rows.aliases.reported @ params
-        informed = rows.seen(stop_gradient(weights) > 0, jnp).all(axis=0)
-        require(informed.any(), self._no_events)
-        eta = _linear(rows.predictor.design, rows.predictor.coefficients(params)[rows.t], {})
-        eta = jnp.where(stop_gradient(weights) > 0, eta, 0)
-        cells = negative_log_likelihood("binomial", "logit", rows.response, eta)
-        fit = weighted_sum(jnp.where(informed[rows.t], cells, 0), weights)
-        return rows.predictor.held(fit, params, informed)
-
-    def fitted(self, params: Theta, context: Context) -> FittedPooledLogistic:
-        rows, aliases = self._completed(context), context.arrays.aliases
-        params = params if aliases is None else aliases.reported @ params
-        seen = rows.seen(stop_gradient(self.row_weights(context)) > 0, jnp)
-        coef = rows.predictor.reported(params)
-        coef = coef if aliases is None else coef[np.array(aliases.kept)]
-        theta = rows.predictor.coefficients(params)
-        return FittedPooledLogistic(rows, theta, seen, coef, self.formula, self.id, self.period)
+    def fitted(self, params: PyTree, context: Context) -> FittedPooledLogistic:
+        model, rows = super().fitted(params, context), context.arrays.extra
+        rows = rows.replace(design=self.with_offset(rows.design, context))
+        coef = context.arrays.predictor.basis() @ params
+        names = (self.formula, self.id, self.period)
+        return FittedPooledLogistic(rows, model.theta, model.seen, coef, *names)

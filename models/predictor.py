@@ -1,211 +1,173 @@
-"""The linear predictor of a model that is pooled over periods."""
+"""The coefficients of a model that is pooled over periods.
 
-import dataclasses
+A term that met `C(period)` has a coefficient in each period that informs the model, and the others
+have one for all. So there are no indicator columns, which would multiply the work by the periods.
+"""
+
 import itertools
-from collections.abc import Mapping
-from typing import Protocol
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from eeq.base.arrays import Either
+from eeq.base.arrays import Either, Namespace, namespace
 from eeq.base.pytree import Frozen, Sum
-from eeq.tables.design_matrix import DesignMatrix
-from eeq.tables.formula import Factor, Formula, parse
-from eeq.tables.panel import find_lags
+from eeq.tables.grid_design import GridDesign
 from eeq.tables.table import Table
 
-Term = tuple[Factor, ...]
-
-# With more periods than this, no smooth function of time has a coefficient for each.
-FEW_PERIODS = 12
-
-
-class PeriodRows(Protocol):
-    """Person-period data, as an `Arm` lays them out or row by row."""
-
-    @property
-    def period(self) -> str: ...
-
-    @property
-    def table(self) -> Table: ...
-
-    def design(self, formula: Formula) -> DesignMatrix: ...
-
-    def encoded_names(self, formula: Formula) -> tuple[str, ...]: ...
-
-
-def lagged_formula(text: str) -> Formula:
-    """A right-hand side in which each `lag(...)` is a column."""
-    return parse(find_lags(text)[0], response=False)
-
-
-def without_time(formula: Formula, rows: PeriodRows) -> tuple[Formula, list[Term]]:
-    """The formula with `C(period)` taken out of its terms, and the terms that had it."""
-    period = rows.period
-
-    def is_dummy(factor: Factor) -> bool:
-        categorical = factor.bare and not rows.table.is_numeric(period)
-        return factor.variables == (period,) and (categorical or factor.text.startswith("C("))
-
-    reduced = {term: tuple(f for f in term if not is_dummy(f)) for term in formula.terms}
-    varying = [new for old, new in reduced.items() if new != old]
-    varying = [(), *varying] if varying else []
-    terms = {frozenset(term): term for term in [*varying, *reduced.values()]}
-    return dataclasses.replace(formula, terms=tuple(terms.values())), varying
-
-
-def without_trend(formula: Formula, rows: PeriodRows) -> tuple[Formula, tuple[Term, ...]]:
-    """The formula with an intercept for its terms in the period alone, and those terms."""
-    alone = (rows.period,)
-    trend = tuple(t for t in formula.terms if t and all(f.variables == alone for f in t))
-    rest = (term for term in formula.terms if term and term not in trend)
-    return dataclasses.replace(formula, terms=((), *rest)), trend
-
-
-def for_periods(formula: Formula, rows: PeriodRows, count: int) -> Formula:
-    """A trend with as many coefficients as `count` periods is an intercept for each of them."""
-    rest, trend = without_trend(formula, rows)
-    if not trend or without_time(formula, rows)[1] or count > FEW_PERIODS:
-        return formula
-    if count > 2:
-        alone = dataclasses.replace(formula, terms=((), *trend), offsets=())
-        if len(rows.encoded_names(alone)) < count:
-            return formula
-    dummies = parse(f"C(`{rows.period}`)", response=False).terms[1:]
-    return dataclasses.replace(rest, terms=(*rest.terms, *dummies))
+# The design is whitened, so a direction with less than this share of the largest is empty.
+EMPTY = 1e-12
 
 
 class Predictor(Frozen):
-    """A pooled linear predictor. The terms that met `C(period)` have coefficients by period.
+    """The parameters are each period's own, and then those that are shared."""
 
-    Those need no indicator columns, which would multiply the design's size by the periods.
-    """
-
-    design: DesignMatrix  # on a grid, a row for each cell, period by period
-    rotation: Float[
-        Either, "p p"
-    ]  # from (one period's own parameters, the shared ones) to the design's
-    slot: Int[
-        Either, " periods"
-    ]  # each period's position among those with coefficients of their own
+    design: GridDesign
+    rotation: Float[Either, "p p"]  # from one period's own and the shared, to the design's
+    slot: Int[Either, " periods"]  # each period's position among those with their own
     slotted: Int[Either, " slots"]  # the positions of those periods
-    varying: tuple[int, ...] = eqx.field(static=True)  # the design's columns that go by period
+    # From the parameters that are solved for to all, where some coefficients are left out at 0.
+    span: Float[Either, "all kept"] | None = None
+    gone: tuple[int, ...] = eqx.field(static=True, default=())
 
     @staticmethod
-    def build(formula: Formula, rows: PeriodRows, fitted: np.ndarray) -> "Predictor":
-        """`fitted` marks the periods that inform the model."""
-        formula, varying = without_time(formula, rows)
-        if not fitted.any():
-            formula, varying = lagged_formula("1"), [()]
-        design = rows.design(formula)
-        assert design.source is not None
-        terms = formula.terms if design.source.encoder is None else design.source.encoder.terms
-        by_period = np.array([frozenset(t) in map(frozenset, varying) for t in terms], bool)
+    def of(
+        design: GridDesign, informed: Bool[np.ndarray, " periods"], xp: Namespace
+    ) -> "Predictor":
+        by_period = np.array(design.by_period, bool)
         # A period's own parameters span the directions that leave the shared coefficients alone.
-        rotation = np.linalg.qr(design.basis[~by_period].T, mode="complete")[0]
+        rotation = xp.eye(len(by_period))
+        if by_period.any() and not by_period.all():
+            rotation = xp.linalg.qr(design.basis[~by_period].T, mode="complete")[0]
         return Predictor(
             design,
-            np.roll(rotation, by_period.sum(), axis=1),
-            np.maximum(np.cumsum(fitted) - 1, 0),
-            np.flatnonzero(fitted & bool(varying)),
-            tuple(np.flatnonzero(by_period).tolist()),
+            xp.roll(rotation, by_period.sum(), axis=1),
+            np.maximum(np.cumsum(informed) - 1, 0),
+            np.flatnonzero(informed & by_period.any()),
         )
 
     @property
-    def size(self) -> int:
-        return len(self.design.names) + (len(self.slotted) - 1) * len(self.varying)
+    def varying(self) -> Int[np.ndarray, " k"]:
+        return np.flatnonzero(self.design.by_period)
 
     @property
-    def shared(self) -> list[int]:
-        return [j for j in range(len(self.design.names)) if j not in self.varying]
+    def shared(self) -> Int[np.ndarray, " p-k"]:
+        return np.flatnonzero(~np.array(self.design.by_period, bool))
+
+    @property
+    def kept(self) -> Int[np.ndarray, " kept"]:
+        size = len(self.slotted) * len(self.varying) + len(self.shared)
+        return np.delete(np.arange(size), list(self.gone))
 
     def labels(self, period: str, periods: Float[np.ndarray, " periods"]) -> list[str]:
-        names = [name.replace("`", "") for name in self.design.names]
-        cells = itertools.product(periods[self.slotted], self.varying)
+        """Of all the coefficients, with any that are left out."""
+        names, cells = self.design.names, itertools.product(periods[self.slotted], self.varying)
         own = [f"C({period})[{t:.12g}]:{names[j]}".removesuffix(":Intercept") for t, j in cells]
         return own + [names[j] for j in self.shared]
 
-    def basis(self) -> np.ndarray:
+    def basis(self) -> Float[Either, "kept kept"]:
         whole, k, count = self.design.basis @ self.rotation, len(self.varying), len(self.slotted)
-        own, shared = whole[list(self.varying)], whole[self.shared]
-        top = [np.kron(np.eye(count), own[:, :k]), np.tile(own[:, k:], (count, 1))]
-        return np.block([top, [np.zeros((len(shared), count * k)), shared[:, k:]]])
+        xp, own, shared = namespace(whole), whole[self.varying], whole[self.shared]
+        top = [xp.kron(xp.eye(count), own[:, :k]), xp.tile(own[:, k:], (count, 1))]
+        basis = xp.block([top, [xp.zeros((len(shared), count * k)), shared[:, k:]]])
+        return basis if self.span is None else basis[self.kept] @ self.span
 
-    def constant(self, levels: Float[np.ndarray, " periods"], overall: float) -> np.ndarray:
+    def constant(
+        self, levels: Float[Either, " periods"], overall: Either
+    ) -> Float[Either, " kept"]:
         """Parameters for a predictor of about `levels` by period, or else `overall`."""
-        one, k = self.design.matrix.mean(axis=0) @ self.rotation, len(self.varying)
+        # The intercept of a whitened design is still a column of ones.
+        one, k = self.design.intercept @ self.rotation, len(self.varying)
+        start = overall * one
         if k:
-            # The first column of a whitened design is its intercept.
-            own = np.outer(levels[self.slotted], self.rotation[0, :k])
-            return np.concatenate([own.ravel(), np.zeros(len(self.shared))])
-        return overall * one
+            own = levels[self.slotted][:, None] * one[None, :k]
+            start = namespace(own).concatenate([own.ravel(), np.zeros(len(self.shared))])
+        return start if self.span is None else start @ self.span
 
-    def split(self, params: Array) -> tuple[Array, Array]:
-        """The periods' own parameters, a row for each period that has them, and the shared."""
+    def _split(self, params: Array) -> tuple[Array, Array]:
+        params = params if self.span is None else self.span @ params
         shape = (len(self.slotted), len(self.varying))
         return params[: shape[0] * shape[1]].reshape(shape), params[shape[0] * shape[1] :]
 
-    def coefficients(self, params: Array | None) -> Array:
+    def by_period(self, params: Array | None) -> Float[Array, "periods p"]:
         """The design's parameters, a row for each period."""
         if params is None:
             return jnp.zeros((len(self.slot), len(self.design.names)))
-        own, shared = self.split(params)
-        parts = [own[self.slot]] if self.varying else []
+        own, shared = self._split(params)
+        parts = [own[self.slot]] if len(self.varying) else []
         parts.append(jnp.broadcast_to(shared[None, :], (len(self.slot), len(shared))))
         return jnp.concatenate(parts, axis=1) @ self.rotation.T
 
-    def _by_period(self, params: Array) -> Float[Array, "periods p"]:
-        """The coefficients of the design's terms in each period."""
-        return self.coefficients(params) @ self.design.basis.T
-
-    def reported(self, params: Array) -> Array:
-        """The coefficients, in the order of `labels`."""
-        table = self._by_period(params)
-        own = table[self.slotted][:, np.array(self.varying, int)]
-        return jnp.concatenate([own.ravel(), table[0, np.array(self.shared, int)]])
-
-    def on_grid(self, theta: Array) -> Array:
-        matrix, offset = self.design.matrix, self.design.offset
-        eta = jnp.einsum("tnp,tp->tn", matrix.reshape(len(theta), -1, matrix.shape[1]), theta)
-        return eta if offset is None else eta + offset.reshape(eta.shape)
-
-    def at(self, theta: Array, t: Array, subjects: Array, values: Mapping[str, Array]) -> Array:
-        """The predictor in period `t` with columns set to `values`, of shape (draws, subjects).
-
-        A column inside `C()` is binary, and the predictor is chosen from its two settings.
-        """
-        design, cells = self.design, t * (len(self.design) // len(theta)) + subjects
-        by_row = {
-            name: jax.tree.map(lambda x: jnp.asarray(x)[cells], getattr(design, name))
-            for name in ("matrix", "offset", "columns", "encoded", "variants")
-        }
-        design = design.replace(**by_row)
-        values = {name: values[name] for name in design.formula.variables if name in values}
-        coded = [name for name in values if name in design.encoded_variables]
-        total = jnp.zeros((1, len(subjects)))
-        for levels in itertools.product((0.0, 1.0), repeat=len(coded)):
-            setting = dict(zip(coded, levels, strict=True))
-            eta = jnp.atleast_2d(design.linear(theta[t], values | setting))
-            for name, level in setting.items():
-                eta = jnp.where(values[name] == level, eta, 0)
-            total = total + eta
-        return total
-
-    def held(self, loss: Sum, params: Array, informed: Array) -> Sum:
+    def held(self, loss: Sum, params: Array, informed: Bool[Array, " periods"]) -> Sum:
         """The loss, with a penalty to keep still the parameters that no weighted row informs.
 
         They touch no fitted value, and a period's own coefficients are held at 0. This happens
         in a bootstrap replicate, whose terms are fixed.
         """
-        columns, shared = np.array(self.varying, int), self.split(params)[1]
-        units = jnp.linalg.norm(self.design.basis[columns], axis=1)
-        own = self._by_period(params)[self.slotted][:, columns] / units[None, :]
-        idle = jnp.sum(jnp.where(informed[self.slotted][:, None], 0, own) ** 2)
-        idle += jnp.where(informed.any(), 0, shared @ shared)
+        idle = jnp.where(informed.any(), 0, jnp.sum(self._split(params)[1] ** 2))
+        if len(self.varying):
+            basis = self.design.basis[self.varying]
+            basis = basis / jnp.linalg.norm(basis, axis=1)[:, None]
+            own = self.by_period(params)[self.slotted] @ basis.T
+            idle += jnp.sum(jnp.where(informed[self.slotted][:, None], 0, own) ** 2)
         # On the loss's scale, so that the units of the weights do not matter.
         penalty = idle * jax.lax.stop_gradient(jnp.where(loss.size > 0, loss.size, 1))
         return Sum(loss.total + penalty, loss.size + penalty)
+
+    def without_aliases(
+        self, table: Table, key: tuple[object, ...], cells: Either, *, any_term: bool
+    ) -> "Predictor":
+        """Leave out coefficients that the `cells` cannot tell from others, which changes no fit.
+
+        Only that of a lag may go, in a period with no earlier row; unless `any_term` may. If that
+        would not be enough, none goes, and the solver explains.
+        """
+        early = [t < self.design.reach[j] for t in self.slotted for j in self.varying]
+        optional = np.array(early + [False] * len(self.shared), bool) | any_term
+        if not optional.any():
+            return self
+        xp = table.xp
+
+        def directions() -> tuple[Bool[Either, " all"], Float[Either, "all all"]]:
+            values, vectors = xp.linalg.eigh(self._information(cells, xp))
+            return values < EMPTY * values[-1], vectors
+
+        def unit_basis() -> Float[Either, "all all"]:
+            basis = self.basis()
+            return basis / xp.linalg.norm(basis, axis=1)[:, None]
+
+        gone = table.static((*key, "aliases"), lambda: _aliases(directions, unit_basis, optional))
+        if not gone:
+            return self
+        if table.traced:
+            table.require(directions()[0].sum() == len(gone), "Other terms are redundant.")
+        span = xp.linalg.qr(unit_basis()[np.array(gone)].T, mode="complete")[0][:, len(gone) :]
+        return self.replace(span=span, gone=gone)
+
+    def _information(self, cells: Either, xp: Namespace) -> Float[Either, "all all"]:
+        k, each = len(self.varying), np.eye(len(self.kept))
+        shared, total = np.arange(len(self.slotted) * k, len(each)), xp.zeros(each.shape)
+        for t, slot in enumerate(self.slot):
+            x = self.design.matrix(t) * cells[t][:, None]
+            spread = self.rotation @ each[np.concatenate([slot * k + np.arange(k), shared])]
+            total = total + spread.T @ (x.T @ x) @ spread
+        return total
+
+
+def _aliases(
+    directions: Callable[[], tuple[np.ndarray, np.ndarray]],
+    unit_basis: Callable[[], np.ndarray],
+    optional: Bool[np.ndarray, " all"],
+) -> tuple[int, ...]:
+    """The last of the `optional` coefficients that, held at 0, leave no direction empty."""
+    (empty, vectors), basis = directions(), unit_basis()
+    gone: list[int] = []
+    for j in np.flatnonzero(optional)[::-1].tolist():
+        if len(gone) == empty.sum():
+            break
+        if np.linalg.matrix_rank(basis[[*gone, j]] @ vectors[:, empty], tol=1e-6) > len(gone):
+            gone.append(j)
+    return tuple(sorted(gone)) if len(gone) == empty.sum() else ()

@@ -13,6 +13,8 @@ import jax
 import pytest
 import support
 
+from eeq.runtime import compiling
+
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and JAX's caches keep many more for each collection to visit.
 gc.set_threshold(100_000, 20, 100)
@@ -22,3 +24,9 @@ gc.set_threshold(100_000, 20, 100)
 def cohort():
     """240 unsorted rows with heavy ties, weights, clusters, strata and delayed entry."""
     return support.frame("models")
+
+
+@pytest.fixture
+def quick_compiler(monkeypatch):
+    """For a test whose large programs take far longer to optimise than to run."""
+    monkeypatch.setattr(compiling, "_NORMAL", compiling._QUICK)

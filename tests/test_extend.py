@@ -15,7 +15,14 @@ from eeq import extend
 from eeq.models import Linear, Logistic, Propensity, for_own_rows
 
 ROOT = Path(__file__).parents[1]
-FAMILIES = ("multistate", "standardization", "structural", "uncensored", "weighting")
+FAMILIES = (
+    "longitudinal",
+    "multistate",
+    "standardization",
+    "structural",
+    "uncensored",
+    "weighting",
+)
 
 
 class Column(extend.Frozen):

@@ -48,11 +48,23 @@ RESULTS = (
     "eeq.models.curves.FittedAalenJohansen",
     "eeq.models.weibull.FittedWeibull",
     "eeq.models.proportionality.HazardsTest",
+    "eeq.models.pooled.PooledCells",
+    "eeq.models.pooled.FittedPooled",
+    "eeq.tables.grid_design.GridDesign",
 )
 # Of these, only the members that docs/extending.md lists are promised.
 SEEN = {"Block", "Context", "Factor", "Formula", "Frozen", "Sum", "Summary", "Table"}
 # Methods of those that serve eeq's own estimators.
-INTERNAL = {"centred_baseline", "increments", "relative_hazard", "why_inexact"}
+INTERNAL = {
+    "centred_baseline",
+    "increments",
+    "relative_hazard",
+    "seen",
+    "is_absorbed",
+    "in_period",
+    "lag",
+    "why_inexact",
+}
 
 
 def signature(item: Any) -> str:
@@ -102,7 +114,7 @@ def entry(name: str, item: Any, *, constructed: bool = True) -> Iterator[str]:
         return
     if (
         constructed
-        and name not in ("Coded", "FitView")
+        and name not in ("Coded", "FitView", "Grid", "Panel")
         and not (isinstance(item, type) and issubclass(item, Exception))
     ):
         yield f"```text\n{name}{signature(item)}\n```"

@@ -88,8 +88,9 @@ class Sweep:
         ):
             sign = node.block.orientation if isinstance(node.block, Objective) else 1
             rows[np.ix_(index, index)] = sign * inverses.get(node.name, np.eye(node.size)).T
-        bars, total = self._pull(system, rows)
-        bars, total = {name: part.copy() for name, part in bars.items()}, total.copy()
+        mix, bars, total = self._passes(system, rows)
+        bars = {name: _mixed(mix, part).copy() for name, part in bars.items()}
+        total = _mixed(mix, total).copy()
         hidden = [each for each in self.systems if not each.reported]
         total = self.through(bars, total, hidden)
         for name in bars.keys() & self.basis.keys():
@@ -118,7 +119,7 @@ class Sweep:
         systems: Sequence[System] | None = None,
     ) -> Float[Either, "k n"]:
         """Carry the cotangents `bars` back through `systems`, adding what reaches the weights."""
-        xp = self.run.xp
+        xp, products = self.run.xp, []
         for system in reversed(self.systems if systems is None else systems):
             own = [node.name for node in system.members]
             if not bars.keys() & own:
@@ -136,15 +137,25 @@ class Sweep:
             solved = self.solution.solved[self.systems.index(system)]
             point = system.scope.restrict(self.solution.point)
             rows = system.adjoint(self.run, point, solved, self.gate_array(system), bar[live])
-            upstream, weights = self._pull(system, rows)
-            total = _add(total, live, weights)
+            mix, upstream, weights = self._passes(system, rows)
+            if self.run.traced and mix is not None:
+                products.append((mix, weights))
+            else:
+                total = _add(total, live, _mixed(mix, weights))
             for name in sorted(upstream.keys() - own):
                 sofar = bars.get(name, xp.zeros((len(total), self.sizes[name])))
-                bars[name] = _add(sofar, live, upstream[name])
-        return total
+                bars[name] = _add(sofar, live, _mixed(mix, upstream[name]))
+        if not products:
+            return total
+        # One product writes terms times rows numbers once, and not once for each system.
+        mixes, passes = zip(*products, strict=True)
+        return total + xp.concatenate(mixes, axis=1) @ xp.concatenate(passes)
 
-    def _pull(self, system: System, rows: Any) -> tuple[dict[str, Any], Any]:
-        """One reverse pass for each row, or for each equation if that serves better."""
+    def _passes(self, system: System, rows: Any) -> tuple[Any, dict[str, Any], Any]:
+        """One reverse pass for each row, or for each equation if that serves better.
+
+        First comes the matrix that turns those passes into the rows', if they are not the same.
+        """
         point, gates = system.scope.restrict(self.solution.point), self.gate_array(system)
         solved = self.solution.solved[self.systems.index(system)]
         count, size = len(rows), point.weights.shape[0]
@@ -153,13 +164,17 @@ class Sweep:
         # Unless all its terms are asked for at once, and the extra product would be large.
         keep = keep and (count != system.size or count * size <= PASS)
         if system not in self._rows and system.size > (2 * count if keep else count - 1):
-            return system.pull(self.run, point, solved, gates, rows)
+            return None, *system.pull(self.run, point, solved, gates, rows)
         whole = self._rows.get(system) or system.pull(
             self.run, point, solved, gates, np.eye(system.size)
         )
         if keep:
             self._rows[system] = whole
-        return {name: rows @ part for name, part in whole[0].items()}, rows @ whole[1]
+        return rows, *whole
+
+
+def _mixed(mix: Any, passes: Any) -> Any:
+    return passes if mix is None else mix @ passes
 
 
 def _add(total: Any, rows: Any, values: Any) -> Any:

@@ -2,27 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from eeq.base.arrays import Either
-from eeq.base.checks import expect, require
-from eeq.base.pytree import Frozen
-from eeq.blocks.equations import Derived
-from eeq.blocks.stored import Unreported
 from eeq.estimators.longitudinal import regimes
 from eeq.estimators.longitudinal.follow_up import FollowUpBlock
 from eeq.estimators.longitudinal.histories import CovariatePaths, Process
 from eeq.estimators.longitudinal.regimes import Adherence, Regime
-from eeq.estimators.longitudinal.regressors import Regressors
-from eeq.graph.context import Context
-from eeq.models.person_time import Arm, PeriodGrid
-from eeq.solvers.system import System
-from eeq.tables.table import Table
+from eeq.estimators.longitudinal.regressors import RegressorCells, Regressors
+from eeq.estimators.longitudinal.rows import Arm
+from eeq.extend import ClosedForm, Context, Either, Frozen, Table, expect, require
 
 # "risk" and perhaps "error", by time; "followers" and "effective_size", by period.
 Curves: TypeAlias = dict[str, Float[Array, "regimes _"]]
@@ -40,10 +33,10 @@ class Needs:
 
 
 class ArmData(Frozen):
-    grid: PeriodGrid
+    rows: Arm
     regimes: tuple[Adherence, ...]
     copies: Float[Either, " subjects"]  # how many subjects each stands for
-    terms: Float[Either, "regimes periods subjects p"] | None
+    terms: RegressorCells | None
     paths: CovariatePaths | None
     horizons: tuple[int, ...] = eqx.field(static=True)  # positions among the periods
 
@@ -52,36 +45,20 @@ class ArmData(Frozen):
         return np.array(self.horizons)
 
 
-class ArmCurves(Derived):
+class ArmCurves(ClosedForm):
     """One of `methods`, in the arm `level`. Its values are no terms of the fit."""
 
+    method: Callable[..., Curves]
     follow_up: FollowUpBlock
     level: Hashable
     models: dict[str, str]  # the blocks that it reads, by their role
     settings: Needs
 
-    def __init__(
-        self,
-        method: Callable[..., Curves],
-        follow_up: FollowUpBlock,
-        level: Hashable,
-        models: dict[str, str],
-        settings: Needs,
-    ) -> None:
-        self.fn, self.names, self.scale = method, None, None
-        self.follow_up, self.level, self.models, self.settings = follow_up, level, models, settings
+    reported: ClassVar[bool] = False
 
     @property
     def costly(self) -> bool:  # type: ignore[override]
         return self.settings.process is not None
-
-    @property
-    def system(self) -> type[System]:
-        return Unreported
-
-    @property
-    def functions(self) -> tuple[()]:
-        return ()
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -97,21 +74,20 @@ class ArmCurves(Derived):
         return label in (self._covariates.values() if covariates else [self.level])
 
     def prepare(self, table: Table) -> ArmData:
-        arm, needs = self.follow_up.columns.arm(table, self.level), self.settings
+        columns, level, needs = self.follow_up.columns, self.level, self.settings
+        arm, counts = columns.arm(table, level), table.counts()
         horizons = tuple(int(t - arm.grid.periods[0]) for t in self.follow_up.horizons(table))
-        periods = max(horizons) + 1
-        followed = tuple(Adherence.of(arm, each, periods) for each in needs.regimes or [None])
-        terms = needs.regressors and needs.regressors.of(arm, [each.assigned for each in followed])
-        return ArmData(arm.grid, followed, _copies(arm), terms, self._paths(arm, periods), horizons)
-
-    def _paths(self, arm: Arm, periods: int) -> CovariatePaths | None:
-        process, present = self.settings.process, arm.grid.present[:periods]
-        if process is None:
-            return None
-        if not self.settings.only_censored:
-            baseline = present & (np.arange(periods) == 0)[:, None]
-            return CovariatePaths.of(process, arm, present[0], baseline)
-        return CovariatePaths.of(process, arm, arm.grid.censored[:periods].any(axis=0), present)
+        periods, first, process = max(horizons) + 1, arm.grid.rows[0], needs.process
+        followed = [each.in_arm(table, columns, level, periods) for each in needs.regimes]
+        copies = np.ones(len(first)) if counts is None else table.xp.maximum(counts[first], 1.0)
+        return ArmData(
+            arm,
+            tuple(followed or [Adherence(arm.grid.present, {})]),
+            copies,
+            needs.regressors.of(table, arm.grid, level) if needs.regressors else None,
+            process.paths(table, level, periods, needs.only_censored) if process else None,
+            horizons,
+        )
 
     def _model(self, context: Context, role: str) -> PyTree:
         model = context.read(self.models[role])
@@ -121,17 +97,16 @@ class ArmCurves(Derived):
 
     def compute(self, context: Context) -> Curves:
         arm, truncate = context.arrays, self.settings.truncate
-        grid, at, periods = arm.grid, arm.at, max(arm.horizons) + 1
+        grid, at, periods = arm.rows.grid, arm.at, max(arm.horizons) + 1
         weights = grid.weights(context.weights)
         models = {role: self._model(context, role) for role in self.models}
         inverse = jnp.stack(
             [
-                regimes.inverse_chance(grid, each, weights, periods, models, truncate)
+                each.inverse_chance(arm.rows, weights, periods, models, truncate)
                 for each in arm.regimes
             ]
         )
-        found = [regimes.support(each[:periods], weights, arm.copies) for each in inverse]
-        followers, effective = (jnp.stack(each) for each in zip(*found, strict=True))
+        followers, effective = regimes.support(inverse[:, :periods], weights, arm.copies)
         if not self.settings.regimes:
             expect(
                 followers[0, at] > 0,
@@ -139,7 +114,7 @@ class ArmCurves(Derived):
                 "as 0.",
                 grid.periods[at],
             )
-            return self.fn(arm, models, weights, inverse)
+            return self.method(arm, models, weights, inverse)
         for regime, count, size in zip(arm.regimes, followers, effective, strict=True):
             require(
                 count > 0,
@@ -155,13 +130,8 @@ class ArmCurves(Derived):
                 grid.periods[at],
                 jnp.floor(10 * size[at]) / 10,
             )
-        curves = self.fn(arm, models, weights, inverse)
+        curves = self.method(arm, models, weights, inverse)
         return curves | {"followers": followers, "effective_size": effective}
-
-
-def _copies(arm: Arm) -> Float[np.ndarray, " subjects"]:
-    counts, first = arm.table.counts(), arm.grid.rows[0]
-    return np.ones(len(first)) if counts is None else np.maximum(counts[first], 1.0)
 
 
 def covariate_label(level: Hashable, name: str) -> str:

@@ -7,20 +7,17 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array
 
-from eeq.base.errors import check_choice
-from eeq.blocks.equations import Derived
+from eeq import Derived, Stack
 from eeq.estimators import common
 from eeq.estimators.longitudinal import methods, options
 from eeq.estimators.longitudinal.curves import ArmCurves, Curves, Needs, covariate_label
-from eeq.estimators.longitudinal.follow_up import Diagnostic, FollowUpBlock, RegimeContrast, Targets
+from eeq.estimators.longitudinal.follow_up import Diagnostic, FollowUpBlock, Targets
 from eeq.estimators.longitudinal.histories import Process
+from eeq.estimators.longitudinal.mixed import Mixed, split_random
+from eeq.estimators.longitudinal.regressions import PooledCovariate, PooledHazard, PooledTreatment
 from eeq.estimators.longitudinal.regressors import Regressors
-from eeq.graph.block import Block, Group
-from eeq.models.mixed import Mixed, split_random
-from eeq.models.person_time import PersonTime
-from eeq.models.pooled import Pooled
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.estimators.longitudinal.rows import PersonTime
+from eeq.extend import Block, Contrast, Group, Table, check_choice
 
 # Each method's estimator, and the models that it fits. With regimes, the treatment is modelled
 # wherever censoring is; a competing event is modelled wherever the outcome is.
@@ -122,17 +119,22 @@ def longitudinal_risk(
         columns, at, reference, names, options.caveats(method, names, truncate)
     )
 
+    drawn = dict(covariates or {}) if "covariates" in fits else {}
+    moving = (*drawn, *filter(None, [treatment]))
+
     def in_each_arm(make: Callable[[Hashable], Block], about: str, *uses: str) -> Group:
         return Group(lambda table: {a: make(a) for a in follow_up.levels(table)}, about, uses)
 
     def pooled(response: str | None) -> Callable[[str], Block]:
         def build(formula: str) -> Block:
             options.check_terms(formula, columns)
-            is_treatment = response == treatment
-            zero = empty_periods == "zero" and not is_treatment
 
             def model(level: Hashable) -> Block:
-                return Pooled(str(response), formula, columns, level, zero, is_treatment)
+                given = str(response), formula, columns, level
+                if response == treatment:
+                    return PooledTreatment(*given, ())
+                read = () if response == censored else moving
+                return PooledHazard(*given, read, empty_periods == "zero")
 
             about = f"{model(None).describe()} in each arm"
             return model(None) if by is None else in_each_arm(model, about)
@@ -152,9 +154,12 @@ def longitudinal_risk(
     ]:
         blocks |= common.working_model(role, formula, method, used, pooled(response))
         formulas |= {role: str(formula)} if used else {}
-    drawn = dict(covariates or {}) if "covariates" in fits else {}
     blocks |= common.working_model(
-        "covariates", covariates, method, bool(drawn), lambda _: _covariate_models(drawn, follow_up)
+        "covariates",
+        covariates,
+        method,
+        bool(drawn),
+        lambda _: _covariate_models(drawn, follow_up, moving),
     )
 
     # Each arm's curves.
@@ -165,10 +170,10 @@ def longitudinal_risk(
         process = Process(columns, hazards, tuple(drawn.items()), plans, int(draws), int(seed))
     elif method == "aipw" and sequential is not None:
         options.check_terms(sequential, columns)
-        regressors = Regressors((sequential,))
+        regressors = Regressors(columns, (sequential,))
     elif method == "aipw":
         read = options.variables_read(columns, rules, covariates or {})
-        regressors = Regressors(tuple(formulas.values()), True, *read)
+        regressors = Regressors(columns, tuple(formulas.values()), True, *read)
     followed = () if method == "g-formula" else rules
     needs = Needs(followed, truncate, regressors, process, only_censored=method == "dr")
     reads = {role: role for role in [*formulas, *["covariates"] * bool(drawn)]}
@@ -188,7 +193,7 @@ def longitudinal_risk(
 
     blocks["risk"] = Derived(lambda curves: gathered(curves, "risk"), _by_time)
     if by is not None or len(rules) > 1:
-        blocks |= {kind: RegimeContrast(kind) for kind in ("difference", "ratio")}
+        blocks |= {kind: Contrast("risk", kind, _compared) for kind in ("difference", "ratio")}
     if drawn:
         blocks["monte_carlo_error"] = diagnostic("error", _by_time)
     if followed:
@@ -200,11 +205,17 @@ def _by_time(follow_up: Targets) -> list[str]:
     return follow_up.names()
 
 
+def _compared(follow_up: Targets) -> list[str]:
+    return follow_up.names(contrast=True)
+
+
 def _by_period(follow_up: Targets) -> list[str]:
     return follow_up.names(every_period=True)
 
 
-def _covariate_models(formulas: Mapping[str, str], follow_up: FollowUpBlock) -> Group:
+def _covariate_models(
+    formulas: Mapping[str, str], follow_up: FollowUpBlock, moving: tuple[str, ...]
+) -> Group:
     columns = follow_up.columns
     for formula in formulas.values():
         options.check_terms(split_random(formula, columns)[0], columns)
@@ -215,9 +226,9 @@ def _covariate_models(formulas: Mapping[str, str], follow_up: FollowUpBlock) -> 
             for name, formula in formulas.items():
                 fixed, random = split_random(formula, columns)
                 if random and len(columns.arm(table, level).grid.periods) > 1:
-                    model: Block = Mixed(name, formula, columns, level)
+                    model: Block = Mixed(name, formula, columns, level, moving)
                 else:
-                    model = Pooled(name, fixed, columns, level)
+                    model = PooledCovariate(name, fixed, columns, level, moving)
                 models[covariate_label(level, name)] = model
         return models
 

@@ -7,18 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from eeq.base.arrays import Codes
-from eeq.base.checks import require
-from eeq.base.errors import DataError
-from eeq.base.pytree import Frozen
-from eeq.blocks.equations import Derived
-from eeq.engine.estimates import Estimates
-from eeq.estimators import common
-from eeq.graph.block import Block
-from eeq.graph.context import Context
-from eeq.models.multinomial import Coded
-from eeq.models.person_time import PersonTime
-from eeq.tables.table import Table
+from eeq import DataError, Derived
+from eeq.estimators.longitudinal.rows import PersonTime
+from eeq.extend import Block, Coded, Codes, Context, FitView, Frozen, Table, require
 
 # The summary gives the followers in at most this many periods.
 SHOWN = 12
@@ -60,19 +51,18 @@ class FollowUpBlock(Block):
     def describe(self) -> str:
         return f"Rows by {self.columns.id!r} and {self.columns.period!r}"
 
-    def extend(self, table: Table) -> None:
-        self.columns.outcomes(table)
-        self.horizons(table)
-
     def levels(self, table: Table) -> tuple[Hashable, ...]:
         by = self.columns.by
         return (None,) if by is None else Coded.of(table, by, self.reference).levels
 
     def horizons(self, table: Table) -> tuple[float, ...]:
         """The periods asked for; by default, all in which each arm has someone at risk."""
-        grids = [self.columns.arm(table, level).grid for level in self.levels(table)]
-        count = min(grid.uncensored.any(axis=1).sum() for grid in grids)
-        possible = grids[0].periods[:count].tolist()
+        arms = [self.columns.arm(table, level) for level in self.levels(table)]
+        counts = table.xp.stack([arm.uncensored.any(axis=1).sum() for arm in arms])
+        count = table.settled(
+            ("possible", self), counts.min(), "the last period with someone at risk"
+        )
+        possible = arms[0].grid.periods[:count].tolist()
         if not possible:
             raise DataError(
                 "Everyone in an arm is censored in the first period. Check that "
@@ -90,19 +80,17 @@ class FollowUpBlock(Block):
     def prepare(self, table: Table) -> Targets:
         columns, times, levels = self.columns, self.horizons(table), self.levels(table)
         panel, period = columns.panel(table), table.numeric(columns.period)
-        outcomes = columns.outcomes(table)
-        table.require(
-            outcomes.event.any(), f"Column {columns.event!r} has no events. Check its coding."
-        )
+        censored, competing, event = columns.endings(table)
+        table.require(event.any(), f"Column {columns.event!r} has no events. Check its coding.")
         columns.require(
             table,
-            ~panel.last | table.pad(outcomes.ended) | (period >= max(times)),
+            ~panel.last | censored | competing | event | (period >= max(times)),
             "stops after period {period} with neither the event nor censoring, although a risk "
             f"at {max(times):.12g} is wanted. Add its next period with {columns.censored!r} = 1, "
             "or ask for earlier times=.",
         )
-        notes = []
-        if self.times is None and max(times) < period.max():
+        notes, every = [], max((columns.arm(table, a).grid.periods for a in levels), key=len)
+        if self.times is None and max(times) < every[-1]:
             notes.append(
                 f"Risks end at period {max(times):.12g}: later, an arm has nobody at risk."
             )
@@ -113,7 +101,7 @@ class FollowUpBlock(Block):
             within = tuple(f"{name}={level}" for name, level in arms)  # type: ignore[assignment]
         if compared:
             notes.append("The reference level of {} is {!r}.".format(*compared[0]))
-        periods = tuple(np.arange(period.min(), max(times) + 1).tolist())
+        periods = tuple(every[every <= max(times)].tolist())
         return Targets(panel.previous, compared, within, times, periods, (*notes, *self.caveats))
 
     def notes(self, arrays: Targets) -> tuple[str, ...]:
@@ -132,11 +120,11 @@ class Diagnostic(Derived):
 
     is_target: ClassVar[bool] = False
 
-    def remarks(self, estimates: Estimates, name: str) -> list[str]:
-        if name != "followers" or "effective_size" not in estimates.nodes:
+    def remarks(self, fit: FitView, name: str) -> list[str]:
+        if name != "followers" or "effective_size" not in fit.blocks:
             return []
-        terms = estimates.select([name])
-        counts, sizes = (estimates.values(estimates.select([b])) for b in (name, "effective_size"))
+        terms = fit.select([name])
+        counts, sizes = (fit.values(fit.select([b])) for b in (name, "effective_size"))
         curves: dict[str, list[str]] = {}
         for term, count, size in zip(terms, counts, sizes, strict=True):
             curve, _, period = term[len(name) + 1 : -1].rpartition("t=")
@@ -148,11 +136,3 @@ class Diagnostic(Derived):
         if len(terms) > SHOWN * len(curves):
             lines.append('  For every period, see .summary("followers", "effective_size").')
         return lines
-
-
-class RegimeContrast(common.Contrast):
-    """Each arm, or regime, against the first."""
-
-    def __init__(self, kind: str) -> None:
-        super().__init__("risk", kind, None)
-        self.names = lambda follow_up: follow_up.names(contrast=True)

@@ -11,27 +11,27 @@ taken once, with its probability, and the result is exact.
 import ast
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from eeq.base.arrays import Either
-from eeq.base.checks import require
-from eeq.base.errors import ModelError, listing
-from eeq.base.pytree import Frozen
-from eeq.estimators.common import regime_rule
-from eeq.estimators.visits import Simulated, Visit, check_order, draw, simulate_visits
-from eeq.extend import Lag
-from eeq.models.mixed import FittedMixed, split_random
-from eeq.models.person_time import Arm, Cells, Marks, PersonTime, as_lag
-from eeq.models.pooled import FittedPooled, is_binary
-from eeq.models.predictor import lagged_formula
-from eeq.tables.formula import Factor, Formula
-from eeq.tables.table import padded_size
+from eeq import ModelError
+from eeq.estimators.longitudinal.mixed import FittedMixed, split_random
+from eeq.estimators.longitudinal.rows import Cells, Marks, PersonTime, is_binary, source
+from eeq.estimators.visits import (
+    Simulated,
+    Visit,
+    check_order,
+    draw,
+    lagged_formula,
+    regime_rule,
+    simulate_visits,
+)
+from eeq.extend import Either, Factor, Formula, Frozen, Lag, Table, listing, require
 
 _STEPS = (ast.Compare, ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr, ast.Invert)
 _STEP_FUNCTIONS = {"sign", "floor", "ceil", "where"}
@@ -55,7 +55,7 @@ class Process:
         for name, text in self.covariates:
             if name == treatment and split_random(text, self.columns)[1]:
                 raise ModelError(f"The model for the treatment {name!r} takes no random effects.")
-        read = {_source(name) for formula in self.formulas for name in formula.variables}
+        read = {source(name) for formula in self.formulas for name in formula.variables}
         if self.rules and treatment not in read:
             raise ModelError(
                 f"Setting {treatment!r} would change nothing, as no formula uses it. "
@@ -87,7 +87,7 @@ class Process:
 
     @property
     def lags(self) -> list[Lag]:
-        return [lag for name in self.variables if (lag := as_lag(name))]
+        return [lag for name in self.variables if (lag := Lag.named(name))]
 
     @property
     def moving(self) -> list[str]:
@@ -95,9 +95,83 @@ class Process:
         treatment = [] if self.columns.treatment is None else [self.columns.treatment]
         return list(dict.fromkeys([*dict(self.covariates), *treatment]))
 
+    def paths(
+        self, table: Table, level: Hashable, periods: int, only_censored: bool
+    ) -> "CovariatePaths":
+        """From everyone's first period on; or, for the censored alone, from their last."""
+        xp, columns, arm = table.xp, self.columns, self.columns.arm(table, level)
+        grid, (binary, pathwise) = arm.grid, self._checked(table)
+        chosen, known = arm.censored[:periods].any(axis=0), grid.present[:periods]
+        if not only_censored:
+            chosen, known = known[0], known & (np.arange(periods) == 0)[:, None]
+        key, count = ("simulated", columns, level, periods, only_censored), chosen.sum()
+        size = table.static(key, lambda: _room(max(count, min(grid.present[0].sum(), 512))))
+        table.require(count <= size, "More subjects are simulated than in the first data set.")
+        subjects = (
+            jnp.flatnonzero(chosen, size=size)
+            if table.traced
+            else np.pad(np.flatnonzero(chosen), (0, size - count))
+        )
+        names = {
+            *self.moving,
+            *(name for rule in self.rules for name in regime_rule(rule).variables),
+        }
+        observed = {
+            name: xp.broadcast_to(grid.values(table, name), arm.event.shape)[:periods, subjects]
+            for name in sorted(names)
+            if name == source(name)
+        }
+        observed[columns.period] = grid.periods[:periods, None]
+        covariates = [name for name, _ in self.covariates]
+        exact = (
+            binary.issuperset(covariates)
+            and 1 < 2 ** (len(covariates) * (periods - 1)) <= self.draws
+        )
+        noise = _every_history(covariates, periods) if exact else {}
+        for index, name in enumerate([] if exact else covariates):
+            position = 0 if columns.by is None else table.levels(columns.by).index(level)
+            random = np.random.default_rng([self.seed, position, index])
+            sample = random.random if name in binary else random.standard_normal
+            noise[name] = sample((periods, self.draws // 2, size), dtype=np.float32)
+        real = np.arange(size) < count
+        known = known[:, subjects] | ~real[None, :]
+        return CovariatePaths(subjects, real, known, observed, noise, self, binary, pathwise, exact)
 
-def _source(variable: str) -> str:
-    return lag.column if (lag := as_lag(variable)) else variable
+    def _checked(self, table: Table) -> tuple[frozenset[str], bool]:
+        """The moving columns that are 0 or 1, and whether no term has a step in the others."""
+        moving = self.moving
+        table.check_present(map(source, [*self.variables, *moving]))
+        for name in self.variables:
+            if name != source(name) and source(name) not in moving:
+                raise ModelError(
+                    f"{name} needs a model for {source(name)!r}. Add it to covariates=."
+                )
+            if source(name) not in (*moving, self.columns.period):
+                advice = "This method simulates the covariates: give it a model in covariates=."
+                self.columns.require_constant(table, name, advice)
+        binary = frozenset(name for name in moving if is_binary(table, name))
+        measured = set(moving) - binary
+        if coded := sorted(name for name in measured if not table.is_numeric(name)):
+            raise ModelError(
+                f"{coded[0]!r} is categorical; only 0/1 columns and measurements are simulated. "
+                "Code it as binary columns, or convert it to numbers."
+            )
+        pathwise = True
+        for factor in self.factors:
+            if read := measured.intersection(map(source, factor.variables)):
+                pathwise = pathwise and not _has_step(factor)
+                if not factor.elementwise:
+                    raise ModelError(
+                        f"{factor.text} cannot be computed on simulated values of {listing(read)}. "
+                        "Write it as arithmetic, as in I(L**2), I(L > 2) or I(np.maximum(L, 2)**3)."
+                    )
+        return binary, pathwise
+
+
+def _room(count: int) -> int:
+    """One of a few sizes, to compile less. It lays out a seed's draws, so it must never change."""
+    step = max(64, 1 << max(int(count).bit_length() - (3 if count < 16_384 else 4), 0))
+    return int(-(-count // step) * step)
 
 
 def _has_step(factor: Factor) -> bool:
@@ -131,69 +205,13 @@ class CovariatePaths(Frozen):
     pathwise: bool = eqx.field(static=True)
     exact: bool = eqx.field(static=True)  # whether `noise` lists the histories' own values
 
-    @staticmethod
-    def of(process: Process, arm: Arm, chosen: np.ndarray, known: np.ndarray) -> "CovariatePaths":
-        """`chosen` marks subjects, and `known` the cells of as many periods as are wanted."""
-        table, columns, moving = arm.table, arm.columns, process.moving
-        arm.check_present([*process.variables, *moving])
-        for name in process.variables:
-            if as_lag(name) and _source(name) not in moving:
-                raise ModelError(
-                    f"{name} needs a model for {_source(name)!r}. Add it to covariates=."
-                )
-            if _source(name) not in (*moving, columns.period):
-                advice = "This method simulates the covariates: give it a model in covariates=."
-                columns.require_constant(table, name, advice)
-        binary = frozenset(name for name in moving if is_binary(table, name))
-        measured = set(moving) - binary
-        if coded := sorted(name for name in measured if not table.is_numeric(name)):
-            raise ModelError(
-                f"{coded[0]!r} is categorical; only 0/1 columns and measurements are simulated. "
-                "Code it as binary columns, or convert it to numbers."
-            )
-        pathwise = True
-        for factor in process.factors:
-            if read := measured.intersection(map(_source, factor.variables)):
-                pathwise = pathwise and not _has_step(factor)
-                if not factor.elementwise:
-                    raise ModelError(
-                        f"{factor.text} cannot be computed on simulated values of {listing(read)}. "
-                        "Write it as arithmetic, as in I(L**2), I(L > 2) or I(np.maximum(L, 2)**3)."
-                    )
-        subjects = np.flatnonzero(chosen)
-        # A few subjects more cost nothing beside compiling for each arm's own number of them.
-        count, size = len(subjects), padded_size(max(len(subjects), min(len(chosen), 512)))
-        subjects = np.pad(subjects, (0, size - count))
-        names = {*moving, *(name for rule in process.rules for name in regime_rule(rule).variables)}
-        observed = {
-            name: arm.values(name)[: len(known), subjects] for name in names if not as_lag(name)
-        }
-        observed[columns.period] = arm.grid.periods[: len(known), None]
-        covariates = [name for name, _ in process.covariates]
-        bits = len(covariates) * (len(known) - 1)
-        exact = binary.issuperset(covariates) and 1 < 2**bits <= process.draws
-        if exact:
-            noise = _every_history(covariates, len(known))
-        else:
-            position = 0 if columns.by is None else table.levels(columns.by).index(arm.level)
-            noise = {}
-            for index, name in enumerate(covariates):
-                random = np.random.default_rng([process.seed, position, index])
-                sample = random.random if name in binary else random.standard_normal
-                noise[name] = sample((len(known), process.draws // 2, size), dtype=np.float32)
-        real = np.arange(size) < count
-        known = known[:, subjects] | ~real[None, :]
-        return CovariatePaths(
-            subjects, real, known, observed, noise, process, binary, pathwise, exact
-        )
-
     def total(
         self,
-        outcome: FittedPooled,
-        models: Mapping[str, FittedPooled | FittedMixed],
+        outcome: PyTree,
+        models: Mapping[str, PyTree],
         weights: Cells,
         *,
-        competing: FittedPooled | None = None,
+        competing: PyTree = None,
         survive: bool,
         rule: str | None = None,
     ) -> Float[Array, "periods pairs"]:
@@ -213,9 +231,13 @@ class CovariatePaths(Frozen):
                     values[lag.name] = jnp.where(visit.index < lag.steps, 0, visit.values[lag.name])
             return values
 
+        def mean_of(model: PyTree, visit: Visit) -> Simulated:
+            moved = {k: x for k, x in visit.values.items() if source(k) in process.moving}
+            return model.at(visit.index, self.subjects, moved)
+
         def covariate(name: str, visit: Visit) -> Simulated:
             t, state, model, seen = visit.index, visit.state, models[name], visit.given["known"]
-            mean = model.at(t, self.subjects, visit.values)
+            mean = mean_of(model, visit)
             if isinstance(model, FittedMixed):
                 mean = mean + model.expected(t, state["effects"][name])
             noise = visit.given["noise"][name].astype(float)
@@ -238,9 +260,9 @@ class CovariatePaths(Frozen):
             state, valid = visit.state, jnp.asarray(True)
             if rule is not None and treatment in self.binary:
                 valid = jnp.all((visit.values[treatment] == 0) | (visit.values[treatment] == 1))
-            hazard = outcome.at(visit.index, self.subjects, visit.values)
+            hazard = mean_of(outcome, visit)
             if competing is not None:
-                state["mass"] *= 1 - competing.at(visit.index, self.subjects, visit.values)
+                state["mass"] *= 1 - mean_of(competing, visit)
             # The score is 0 in value, so 1 + score is the likelihood ratio to first order.
             sums = ((1 + state["score"]) * state["mass"] * hazard) @ visit.given["weights"]
             if survive:
@@ -278,13 +300,12 @@ class CovariatePaths(Frozen):
         return sums
 
     def _draw(
-        self, name: str, model: FittedPooled | FittedMixed, t: Array, mean: Array, noise: Array
+        self, name: str, model: PyTree, t: Array, mean: Array, noise: Array
     ) -> tuple[Array, Array]:
         """Antithetic draws, and the log density of those that are held fixed."""
         if name in self.binary:
             return draw(mean, jnp.concatenate([noise, 1 - noise - 2.0**-24]))  # both in [0, 1)
         sd = model.sd[t] if isinstance(model, FittedMixed) else model.sd
-        assert sd is not None
         noise = jnp.concatenate([noise, -noise])
         drawn = mean + sd * noise
         if self.pathwise:

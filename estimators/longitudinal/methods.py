@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, PyTree
 
 from eeq.estimators.longitudinal.curves import ArmData, Curves
 from eeq.estimators.longitudinal.regimes import running_product
+from eeq.estimators.longitudinal.rows import BySubject, Cells
 from eeq.estimators.longitudinal.sequential import sequential_risk
-from eeq.models.person_time import BySubject, Cells
 
 # By role: "outcome", "competing", "censoring", "propensity", and "covariates" by name.
 Models: TypeAlias = Mapping[str, PyTree]
@@ -27,8 +27,8 @@ def weighted_hazards(arm: ArmData, models: Models, weights: BySubject, inverse: 
     """Aalen-Johansen, or Kaplan-Meier, among the followers: λ_t = Σ W_t Y_t / Σ W_t."""
 
     def risk(inverse: Cells) -> Float[Array, " periods"]:
-        event = _share((inverse * arm.grid.event) @ weights, inverse @ weights)
-        competing = _share((inverse * arm.grid.competing) @ weights, inverse @ weights)
+        event = _share((inverse * arm.rows.event) @ weights, inverse @ weights)
+        competing = _share((inverse * arm.rows.competing) @ weights, inverse @ weights)
         return _incidence(event, competing)
 
     return {"risk": jnp.stack([risk(each)[arm.at] for each in inverse])}
@@ -37,7 +37,7 @@ def weighted_hazards(arm: ArmData, models: Models, weights: BySubject, inverse: 
 def g_formula(arm: ArmData, models: Models, weights: BySubject, inverse: Weights) -> Curves:
     """The mean over simulated histories of Σ_t h_t (1 - k_t) Π_{s<t} (1 - h_s)(1 - k_s)."""
     assert arm.paths is not None
-    shares = jnp.broadcast_to(weights / weights.sum(), arm.grid.present.shape)
+    shares = jnp.broadcast_to(weights / weights.sum(), arm.rows.event.shape)
     laws = models["outcome"], models.get("covariates", {})
     steps = [
         arm.paths.total(*laws, shares, competing=models.get("competing"), survive=True, rule=rule)
@@ -57,10 +57,9 @@ def sequential_regression(
             return jnp.zeros_like(inverse)
         return jnp.stack([models[role].on_grid(each.assigned) for each in arm.regimes])
 
-    assert arm.terms is not None
-    follows = jnp.stack([each.follows for each in arm.regimes])
-    parts = hazards("outcome"), hazards("competing"), follows, inverse
-    return {"risk": sequential_risk(arm.grid, arm.terms, *parts, weights, arm.at)}
+    return {
+        "risk": sequential_risk(arm, hazards("outcome"), hazards("competing"), inverse, weights)
+    }
 
 
 def equation_7(arm: ArmData, models: Models, weights: BySubject, inverse: Weights) -> Curves:
@@ -70,12 +69,12 @@ def equation_7(arm: ArmData, models: Models, weights: BySubject, inverse: Weight
     over histories simulated from their last row on.
     """
     assert arm.paths is not None
-    grid, hazard = arm.grid, models["outcome"].on_grid()
-    lost = grid.censored.any(axis=0)[None, :] & ~grid.uncensored
+    rows, hazard = arm.rows, models["outcome"].on_grid()
+    lost = rows.censored.any(axis=0)[None, :] & ~rows.uncensored
     laws = models["outcome"], models.get("covariates", {})
     imputed = arm.paths.total(*laws, lost * weights[None, :], survive=False)
-    seen = (inverse[0] * (grid.event - hazard) + grid.uncensored * hazard) @ weights
-    counted = (grid.uncensored | lost) @ weights
+    seen = (inverse[0] * (rows.event - hazard) + rows.uncensored * hazard) @ weights
+    counted = (rows.uncensored | lost) @ weights
     hazards = _share(seen[: len(imputed), None] + imputed, counted[: len(imputed), None])
     risk, draws = (1 - running_product(1 - each) for each in (hazards.mean(axis=1), hazards))
     return _with_error(arm, risk[None], draws[None])

@@ -3,12 +3,11 @@
 import numbers
 from collections.abc import Mapping, Sequence
 
-from eeq.base.errors import ModelError
-from eeq.estimators.common import regime_rule
+from eeq import ModelError
+from eeq.estimators.longitudinal.mixed import split_random
 from eeq.estimators.longitudinal.regimes import Regime
-from eeq.models.mixed import split_random
-from eeq.models.person_time import PersonTime, as_lag
-from eeq.models.predictor import lagged_formula
+from eeq.estimators.longitudinal.rows import PersonTime
+from eeq.estimators.visits import lagged_formula, regime_rule
 
 
 def regimes(
@@ -108,7 +107,7 @@ def variables_read(
     fixed = [split_random(formula, columns)[0] for formula in covariates.values()]
     by_models = [name for text in fixed for name in lagged_formula(text).variables]
     outcomes = (columns.event, columns.censored, columns.competing)
-    known = [name for name in by_models if as_lag(name) or name not in outcomes]
+    known = [name for name in by_models if name not in outcomes]
     return tuple(by_rules), (*covariates, *known)
 
 

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from eeq.base.errors import DataError, ModelError, check_choice, listing, warn
-from eeq.numerics.near_ties import merge_near_ties
-from eeq.tables.table import Table
+from eeq import DataError, ModelError
+from eeq.extend import Table, check_choice, listing, merge_near_ties, view, warn
 
 # Periods that move the risk by more than this many of its standard errors draw a warning...
 TOLERATED = 0.25
@@ -66,7 +65,7 @@ def person_periods(
     kinds = [event] if competing is None else [competing, event]
     if competing == event:
         raise ModelError(f"Column {event!r} is given for two roles. Give each its own column.")
-    table = Table.of(subjects)
+    table = view(subjects).table
     table.check_present((id, time, *kinds))
     ids, end = table.series(id), _in_periods(table, time, width)
     _refuse(ids, ids.duplicated(), "has several rows in `subjects`. Keep one; visits go apart.")
@@ -85,9 +84,9 @@ def person_periods(
     counts = np.minimum(final, periods or max(int(np.ceil(end.max())), 1))
     row = np.repeat(np.arange(table.n), counts)
     period = np.arange(len(row)) - np.repeat(counts.cumsum() - counts, counts) + 1
-    parts = [table.frame.drop(columns=[id, time, *kinds]).iloc[row]]
+    parts = [_without(table, id, time, *kinds).iloc[row]]
     if visit_time is not None:
-        parts.append(_latest(Table.of(visits), ids, visit_time, width, row, period - 1))
+        parts.append(_latest(view(visits).table, ids, visit_time, width, row, period - 1))
     outcomes = np.column_stack([~ended, codes])[row] * (period == final[row])[:, None]
     parts = [ids.iloc[row].to_frame(), pd.DataFrame({"period": period}), *parts]
     parts.append(pd.DataFrame(outcomes.astype(int), columns=["censored", *kinds]))
@@ -99,6 +98,11 @@ def person_periods(
         )
     _check_coarseness(end, final, codes[:, -1] == 1, ended, counts.max())
     return rows.sort_values([id, "period"], ignore_index=True)
+
+
+def _without(table: Table, *names: str) -> pd.DataFrame:
+    others = {name: table.series(name).array for name in table.names if name not in names}
+    return pd.DataFrame(others, table.index)
 
 
 def _in_periods(table: Table, name: str, width: float) -> np.ndarray:
@@ -157,7 +161,7 @@ def _latest(
     _refuse(named, keys.subject < 0, "has visits but no row in `subjects`. Add or remove it.")
     _refuse(named, keys.duplicated(), "has two visits at the same time. Merge them.")
     keys = keys.sort_values("time")
-    values = visits.frame.drop(columns=[ids.name, time]).iloc[keys.index]
+    values = _without(visits, str(ids.name), time).iloc[keys.index]
     values = values.groupby(keys.subject.to_numpy()).ffill()
     wanted = pd.DataFrame({"subject": subject, "time": start * 1.0}).sort_values("time")
     found = pd.merge_asof(wanted, keys.assign(visit=range(len(keys))), on="time", by="subject")

@@ -10,17 +10,19 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray, PyTree
 from scipy import special, stats
 
+from eeq import Stack, simulate
 from eeq.estimators.longitudinal.estimator import longitudinal_risk
-from eeq.inference import summary
-from eeq.simulation import simulate
-from eeq.stack import Stack
+from eeq.extend import Either, Summary
+from eeq.simulation import present_rows
 
-Values: TypeAlias = np.ndarray | float
+Values: TypeAlias = Either | float
 
 PERIODS, SUBJECTS, NOISE = 4, 2000, 0.6
 # Each regime as `longitudinal_risk` takes it, and as a function of L.
@@ -56,28 +58,50 @@ def _next_mean(level: Values, treated: Values) -> Values:
 
 
 def _competing(level: Values, v: Values) -> Values:
-    return special.expit(-3.2 - 0.4 * level + 0.4 * v)
+    """Its log odds, as for the event."""
+    return -3.2 - 0.4 * level + 0.4 * v
 
 
 def _event(level: Values, v: Values, treated: Values) -> Values:
-    return special.expit(-2.6 - 0.8 * level + 0.5 * v - 0.5 * treated)
+    return -2.6 - 0.8 * level + 0.5 * v - 0.5 * treated
 
 
-def generate(rng: np.random.Generator, n: int) -> pd.DataFrame:
+def generate(key: PRNGKeyArray, n: int) -> PyTree:
     """Person-period rows. `died` is the competing event."""
-    v, level, treated = rng.binomial(1, 0.5, n), rng.normal(size=n), np.zeros(n, int)
-    present, parts = np.ones(n, bool), []
-    for period in range(1, PERIODS + 1):
-        treated = rng.binomial(1, special.expit(-0.8 - 0.6 * level + 0.3 * v + 1.6 * treated))
-        censored = rng.binomial(1, special.expit(-2.8 - 0.5 * level + 0.3 * v - 0.3 * treated))
-        died = rng.binomial(1, _competing(level, v)) * (1 - censored)
-        event = rng.binomial(1, _event(level, v, treated)) * (1 - censored - died)
-        columns = {"V": v, "L": level, "A": treated, "censored": censored, "died": died}
-        rows = pd.DataFrame({"id": np.arange(n), "period": period, **columns, "event": event})
-        parts.append(rows[present])
-        present = present & (censored + died + event == 0)
-        level = _next_mean(level, treated) + NOISE * rng.normal(size=n)
-    return pd.concat(parts, ignore_index=True)
+    return present_rows(*_draw(key, n))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _draw(key: PRNGKeyArray, n: int) -> PyTree:
+    keys = jax.random.split(key, 3)
+    v, normal = (
+        1.0 * jax.random.bernoulli(keys[0], 0.5, (n,)),
+        jax.random.normal(keys[1], (PERIODS + 1, n)),
+    )
+
+    def period(before: PyTree, noise: PyTree) -> tuple[PyTree, PyTree]:
+        (level, treated, present), (logistic, normal) = before, noise
+        treated = logistic[0] < -0.8 - 0.6 * level + 0.3 * v + 1.6 * treated
+        censored = logistic[1] < -2.8 - 0.5 * level + 0.3 * v - 0.3 * treated
+        died = ~censored & (logistic[2] < _competing(level, v))
+        event = ~censored & ~died & (logistic[3] < _event(level, v, treated))
+        after = (
+            _next_mean(level, treated) + NOISE * normal,
+            treated,
+            present & ~(censored | died | event),
+        )
+        return after, (present, level, 1 * treated, 1 * censored, 1 * died, 1 * event)
+
+    first = normal[0], jnp.zeros(n, bool), jnp.ones(n, bool)
+    noise = jax.random.logistic(keys[2], (PERIODS, 4, n)), normal[1:]
+    present, *values = (each.T for each in jax.lax.scan(period, first, noise)[1])
+    columns = {
+        "id": np.arange(n)[:, None],
+        "period": np.arange(1, PERIODS + 1)[None, :],
+        "V": v[:, None],
+    }
+    columns |= zip(("L", "A", "censored", "died", "event"), values, strict=True)
+    return columns, present
 
 
 @functools.cache
@@ -90,8 +114,8 @@ def truth() -> Float[np.ndarray, " regimes"]:
         means = np.asarray(_next_mean(level, treated))
         moves = step * stats.norm.pdf(level[None, :], means[:, None], NOISE)
         for _ in range(PERIODS):
-            hazard = _event(level, v, treated)
-            later = (1 - _competing(level, v)) * (hazard + (1 - hazard) * (moves @ later))
+            hazard = special.expit(_event(level, v, treated))
+            later = special.expit(-_competing(level, v)) * (hazard + (1 - hazard) * (moves @ later))
         risks.append(step * stats.norm.pdf(level) @ later)
     return np.reshape(risks, (-1, 2)).mean(axis=1)
 
@@ -130,7 +154,7 @@ def reproduce(*, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
         row = found.loc[" ".join(choice), term]
         shown = {"bias": "bias", "mcse": "bias_mcse", "sd": "empirical_se", "coverage": "coverage"}
         rows[*choice, name] = {short: 100 * row[column] for short, column in shown.items()}
-    table = summary.Summary(list(rows.values())).round(2)
+    table = Summary(list(rows.values())).round(2)
     table.index = pd.MultiIndex.from_tuples(list(rows), names=["method", *MODELS, "regime"])
     risks = ", ".join(f"{100 * x:.1f} ({name})" for name, x in zip(REGIMES, truth(), strict=True))
     table.attrs["notes"] = (

@@ -14,98 +14,132 @@ a period with one event, or none, separates nothing.
 """
 
 import itertools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.lax import stop_gradient
+from jax.scipy.linalg import cho_solve
 from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from eeq.base.arrays import Flag
-from eeq.base.checks import require
-from eeq.base.errors import ConvergenceError
-from eeq.base.pytree import Sum
-from eeq.blocks.equations import weighted_sum
-from eeq.models.glm import negative_log_likelihood
-from eeq.models.person_time import BySubject, PeriodGrid
-from eeq.numerics.inner_solves import map_apart, minimise
+from eeq import ConvergenceError
+from eeq.estimators.longitudinal.curves import ArmData
+from eeq.estimators.longitudinal.rows import BySubject
+from eeq.extend import require
 
 # Within one period terms may be collinear, as L and lag(L) are in the first. A ridge of this
 # relative size picks one of the equivalent fits, and moves fitted values by about as much.
 RIDGE = 1e-9
+MOST_STEPS = 200
 
 
 def sequential_risk(
-    grid: PeriodGrid,
-    terms: Float[Array, "regimes periods subjects p"],
+    arm: ArmData,
     hazard: Float[Array, "regimes periods subjects"],
     competing: Float[Array, "regimes periods subjects"],
-    follows: Bool[Array, "regimes periods subjects"],
     inverse: Float[Array, "regimes periods subjects"],
     weights: BySubject,
-    horizons: Int[np.ndarray, " times"],
 ) -> Float[Array, "regimes times"]:
-    """The risk at each horizon, a position among the periods. `inverse` is W_t."""
-    periods = {
-        "x": terms,
-        "event": (follows & grid.event[None]).astype(float),
-        "survives": (follows & grid.survives[None]).astype(float),
-        "hazard": hazard,
-        "competing": competing,
-        "inverse": inverse,
-    }
-    wanted = jnp.array(list(itertools.product(range(len(terms)), horizons)))
-    risks, failed = map_apart(_risk_at, (periods, weights), wanted).T
+    """The risk at each horizon. `inverse` is W_t."""
+    follows = jnp.stack([each.follows for each in arm.regimes])
+    treatment = jax.tree.map(lambda *x: jnp.stack(x), *(each.assigned for each in arm.regimes))
+    seen = follows & arm.rows.event[None], follows & arm.rows.survives[None], treatment
+    wanted = jnp.array(list(itertools.product(range(len(follows)), arm.horizons)))
+    live = (hazard, competing, inverse), weights
+    risks, failed = _map_apart(_risk_at, live, (seen, arm.terms), wanted).T
     require(
         stop_gradient(failed) == 0,
         "The sequential regression of period {} has no finite estimate. Too few subjects remain "
         "for its terms: give fewer in sequential=, or ask for earlier times=.",
-        grid.periods[0] + failed - 1,
+        arm.rows.grid.periods[0] + failed - 1,
         error=ConvergenceError,
     )
-    return risks.reshape(len(terms), -1)
+    return risks.reshape(len(follows), -1)
 
 
 @jax.jit  # so that it is traced once, for all arms and kernels
-def _risk_at(
-    shared: tuple[dict[str, Array], BySubject], wanted: Int[Array, "2"]
-) -> Float[Array, "2"]:
+def _risk_at(live: PyTree, data: PyTree, wanted: Int[Array, "2"]) -> Float[Array, "2"]:
     """The risk, and the number from 1 of a period whose regression failed, or else 0."""
-    (regime, horizon), weights = wanted, shared[1]
-    periods = {name: values[regime] for name, values in shared[0].items()}
-    periods["x"] = stop_gradient(periods["x"])
+    (regime, horizon), (fitted, weights), (seen, terms) = wanted, live, data
 
-    def regress(later: BySubject, period: dict[str, Array]) -> tuple[BySubject, Flag]:
-        x, hazard, survives = period["x"], period["hazard"], period["survives"]
+    def regress(later: BySubject, t: Array, period: PyTree) -> tuple[BySubject, Array]:
+        (hazard, competing, inverse), (event, survives, treatment) = period
+        x = terms.at(t, {name: values[None, :] for name, values in treatment.items()}).T
         mean, found = _logistic(x, later, survives * weights, jnp.zeros_like(later))
-        first = (1 - period["competing"]) * (hazard + (1 - hazard) * mean)
-        target = period["event"] + survives * later
+        first = (1 - competing) * (hazard + (1 - hazard) * mean)
         offset = logit(jnp.clip(first, 1e-15, 1 - 1e-15))
-        risk, shifted = _logistic(x[:, :1], target, period["inverse"] * weights, offset)
+        risk, shifted = _logistic(x[:1], event + survives * later, inverse * weights, offset)
         return risk, found & shifted
 
-    def step(later: BySubject, each: tuple[Array, dict[str, Array]]) -> tuple[BySubject, Flag]:
-        skip = lambda later, _: (later, jnp.asarray(True))  # noqa: E731
-        return jax.lax.cond(each[0] <= horizon, regress, skip, later, each[1])
+    def step(later: BySubject, each: tuple[Array, PyTree]) -> tuple[BySubject, Array]:
+        skip = lambda later, *_: (later, jnp.asarray(True))  # noqa: E731
+        return jax.lax.cond(each[0] <= horizon, regress, skip, later, *each)
 
-    steps = jnp.arange(len(periods["x"]))
+    periods = jax.tree.map(lambda x: x[regime], (fitted, seen))
+    steps = jnp.arange(len(periods[0][0]))
     risk, found = jax.lax.scan(step, jnp.zeros_like(weights), (steps, periods), reverse=True)
     return jnp.stack([weights @ risk / weights.sum(), jnp.where(found, 0, steps + 1).max()])
 
 
 def _logistic(x: Array, y: Array, weights: Array, offset: Array) -> tuple[Array, Array]:
-    """Fitted values of a logistic regression on x, whose first column is 1; or a constant y."""
+    """Fitted values of a logistic regression on x, whose first row is 1; or a constant y."""
     ones, zeros = stop_gradient((weights @ y, weights @ (1 - y)))
     varies = (ones > 0) & (zeros > 0)
     y, weights, offset = (jnp.where(varies, a, b) for a, b in [(y, 0.5), (weights, 1), (offset, 0)])
-    weights = weights / weights.sum()
-    mean = weights @ y
-    start = jnp.zeros(x.shape[1]).at[0].set(logit(mean) - logit(weights @ jax.nn.sigmoid(offset)))
-    theta, found = minimise(_loss, start, x, y, weights, offset, RIDGE * mean * (1 - mean))
-    return jnp.where(varies, jax.nn.sigmoid(offset + x @ theta), ones > 0), found
+    live = y, weights / weights.sum(), offset
+    y, weights, offset = fixed = stop_gradient(live)
+    mean, slopes = weights @ y, jnp.arange(len(x)) > 0
+    spread = mean * (1 - mean)
+
+    def score(theta: Array, y: Array, weights: Array, offset: Array) -> Array:
+        ridge = 2 * RIDGE * (weights @ y) * (1 - weights @ y) * slopes
+        return x @ (weights * (y - jax.nn.sigmoid(offset + theta @ x))) - ridge * theta
+
+    def newton(state: PyTree) -> PyTree:
+        theta, _, _, count = state
+        fitted, u = jax.nn.sigmoid(offset + theta @ x), score(theta, *fixed)
+        information = (x * (weights * fitted * (1 - fitted))[None, :]) @ x.T
+        root = jnp.linalg.cholesky(information + jnp.diag(2 * RIDGE * spread * slopes))
+        change = cho_solve((root, True), u)
+        # The curvature changes by at most exp(reach) along the step, so this much of it descends.
+        reach = jnp.maximum(jnp.where(weights > 0, jnp.abs(change @ x), 0).max(), 1e-12)
+        left = jnp.sqrt(jnp.abs(u @ change) * spread) / (1e-9 * spread + 1e-15 * mean)
+        return theta + change * jnp.log1p(reach) / reach, root, left, count + 1
+
+    start = jnp.where(slopes, 0, logit(mean) - logit(weights @ jax.nn.sigmoid(offset)))
+    state: PyTree = start, jnp.eye(len(start)), jnp.inf, 0
+    theta, root, left, _ = jax.lax.while_loop(
+        lambda s: (s[2] > 1) & (s[3] < MOST_STEPS), newton, state
+    )
+    # One more step, with the live arguments, has the derivative of the root.
+    theta = theta + cho_solve((root, True), score(theta, *live))
+    return jnp.where(varies, jax.nn.sigmoid(live[2] + theta @ x), ones > 0), left <= 1
 
 
-def _loss(theta: Array, x: Array, y: Array, weights: Array, offset: Array, ridge: Array) -> Sum:
-    fit = weighted_sum(negative_log_likelihood("binomial", "logit", y, offset + x @ theta), weights)
-    return Sum(fit.total + ridge * theta[1:] @ theta[1:], fit.size)
+def _map_apart(fn: Callable[..., Array], live: PyTree, data: PyTree, items: Array) -> Array:
+    """Stack `fn(live, data, item)` over the items, with derivatives in `live`.
+
+    A reverse pass visits only the items whose results are asked about, and one at a time. So one
+    term's standard error costs one item's time and memory, however many items there are.
+    """
+
+    def values(live: PyTree, data: PyTree, items: Array) -> Array:
+        return jax.lax.map(lambda item: fn(live, data, item), items)
+
+    def backward(inputs: PyTree, bars: Array) -> tuple[PyTree, None, None]:
+        live, data, items = inputs
+
+        def visit(total: PyTree, item: Array, bar: Array) -> PyTree:
+            (part,) = jax.vjp(lambda live: fn(live, data, item), live)[1](bar)
+            return jax.tree.map(jnp.add, total, part)
+
+        def step(total: PyTree, each: tuple[Array, Array]) -> tuple[PyTree, None]:
+            asked = jnp.any(each[1] != 0)
+            return jax.lax.cond(asked, visit, lambda total, *_: total, total, *each), None
+
+        return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, live), (items, bars))[0], None, None
+
+    mapped = jax.custom_vjp(values)
+    mapped.defvjp(lambda *inputs: (values(*inputs), inputs), backward)
+    return mapped(live, data, items)

@@ -3,23 +3,21 @@
 import functools
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray, PyTree
 from scipy import special
 
-from eeq.blocks.equations import Derived
+from eeq import Derived, Stack, simulate
 from eeq.estimators.longitudinal.curves import Curves
 from eeq.estimators.longitudinal.estimator import METHODS, longitudinal_risk
-from eeq.graph.block import Block, Group
-from eeq.inference import summary
-from eeq.simulation import simulate
-from eeq.stack import Stack
-from eeq.tables.table import Table
+from eeq.extend import Block, Either, Group, Summary, Table
+from eeq.simulation import present_rows
 
 PERIODS, TIMES = 5, (3, 5)
 TRENDS = np.array([-0.1, -0.5])  # of L, in the control and test arms
@@ -28,10 +26,10 @@ EFFECTS = np.array([[1.0, 0.5], [0.5, 0.5]])  # the covariance of L's intercept 
 # The intercepts of the log hazard, and of censoring in the control and test arms. The paper gives
 # the shares censored, which these match; the last scenario is the first with common events.
 SCENARIOS = {
-    "30% censored": {"hazard": -5.0, "censoring": (-3.37, -3.56)},
-    "20% censored": {"hazard": -5.0, "censoring": (-3.93, -4.10)},
-    "9% and 12% censored": {"hazard": -5.0, "censoring": (-4.86, -4.71)},
-    "common events": {"hazard": -3.0, "censoring": (-3.37, -3.56)},
+    "30% censored": {"hazard": -5.0, "control": -3.37, "test": -3.56},
+    "20% censored": {"hazard": -5.0, "control": -3.93, "test": -4.10},
+    "9% and 12% censored": {"hazard": -5.0, "control": -4.86, "test": -4.71},
+    "common events": {"hazard": -3.0, "control": -3.37, "test": -3.56},
 }
 FORMULAS = {
     "censoring": {"right": "C(period) + V + I(lag(L) < 0)", "wrong": "C(period) + exp(lag(L))"},
@@ -42,31 +40,31 @@ FORMULAS = {
 SEQUENTIAL = {"right": "V + I(L < 0) + I(lag(L) < 0) + L + lag(L)", "wrong": "exp(L)"}
 
 
-def _event_chance(
-    hazard: float, arm: np.ndarray | int, v: np.ndarray | int, low: np.ndarray | int
-) -> np.ndarray:
-    return -np.expm1(-np.exp(hazard + 1.5 * v + 1.2 * low + 0.5 * (1 - arm)))
+def _event_chance(hazard: float, arm: Either, v: Either, low: Either, xp: PyTree = np) -> Either:
+    return -xp.expm1(-xp.exp(hazard + 1.5 * v + 1.2 * low + 0.5 * (1 - arm)))
 
 
 def generate(
-    rng: np.random.Generator,
-    n: int,
-    hazard: float = -5.0,
-    censoring: tuple[float, float] = (-3.37, -3.56),
-) -> pd.DataFrame:
+    key: PRNGKeyArray, n: int, hazard: float = -5.0, control: float = -3.37, test: float = -3.56
+) -> PyTree:
     """Person-period rows of a trial in which L < 0 raises both the hazard and later censoring."""
-    arm, v, t = np.arange(n) % 2, rng.binomial(1, 0.5, n), np.arange(PERIODS)
-    b = rng.multivariate_normal([0, 0], EFFECTS, n, method="cholesky")
-    level = 2 + b[:, :1] + (TRENDS[arm, None] + b[:, 1:]) * t + rng.normal(size=(n, PERIODS))
-    low = level < 0
-    odds = np.array(censoring)[arm, None] + 1.5 * v[:, None] + 1.2 * np.roll(low, 1, axis=1)
-    censored = (rng.random(level.shape) < special.expit(odds)) & (t > 0)
-    chance = _event_chance(hazard, arm[:, None], v[:, None], low)
-    event = ~censored & (rng.random(level.shape) < chance)
-    ended = censored | event
-    i, k = np.nonzero(ended.cumsum(axis=1) == ended)
-    columns = {"L": level[i, k], "censored": censored[i, k] * 1, "event": event[i, k] * 1}
-    return pd.DataFrame({"id": i, "period": k + 1, "R": arm[i], "V": v[i], **columns})
+    return present_rows(*_draw(key, n, hazard, control, test))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _draw(key: PRNGKeyArray, n: int, hazard: float, control: float, test: float) -> PyTree:
+    subject, t = np.arange(n)[:, None], np.arange(PERIODS)[None, :]
+    arm, keys = subject % 2, jax.random.split(key)
+    normal = jax.random.normal(keys[0], (n, 2 + PERIODS))
+    uniform = jax.random.uniform(keys[1], (n, 1 + 2 * PERIODS))
+    v, b = uniform[:, :1] < 0.5, normal[:, :2] @ np.linalg.cholesky(EFFECTS).T
+    level = 2 + b[:, :1] + (TRENDS[arm] + b[:, 1:]) * t + normal[:, 2:]
+    odds = jnp.where(arm, test, control) + 1.5 * v + 1.2 * jnp.roll(level < 0, 1, axis=1)
+    censored = (uniform[:, 1::2] < jax.nn.sigmoid(odds)) & (t > 0)
+    event = ~censored & (uniform[:, 2::2] < _event_chance(hazard, arm, v, level < 0, jnp))
+    columns = {"V": 1 * v, "L": level, "censored": 1 * censored, "event": 1 * event}
+    present = jnp.cumsum(censored | event, axis=1) == (censored | event)
+    return {"id": subject, "period": t + 1, "R": arm, **columns}, present
 
 
 @functools.cache
@@ -108,6 +106,10 @@ def choices() -> dict[str, tuple[str, dict[str, str]]]:
     return found
 
 
+def _risk_alone(method: Callable[..., Curves], *given: PyTree) -> Curves:
+    return {"risk": method(*given)["risk"]}
+
+
 def all_in_one() -> Stack:
     """Every choice's curves in one stack, so that a replicate fits each of the six models once."""
     blocks: dict[str, Any] = {}
@@ -120,7 +122,9 @@ def all_in_one() -> Stack:
 
     def members(table: Table) -> dict[Hashable, Block]:
         return {
-            (label, arm): curve.replace(models=names)
+            (label, arm): curve.replace(
+                models=names, method=functools.partial(_risk_alone, curve.method)
+            )
             for label, (curves, names) in parts.items()
             for arm, curve in curves.members(table).items()
         }
@@ -157,7 +161,7 @@ def reproduce(*, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
     rows = {}
     for scenario, label in itertools.product(SCENARIOS, choices()):
         rows[scenario, *label.split()] = _row(found.loc[scenario].droplevel("stack"), label)
-    table = summary.Summary(list(rows.values())).round(2)
+    table = Summary(list(rows.values())).round(2)
     table.index = pd.MultiIndex.from_tuples(list(rows), names=["scenario", "method", *FORMULAS])
     table.attrs["notes"] = (
         f"{replicates:,} trials of 1,000 in each scenario. As in the paper, bias is 100 times that "

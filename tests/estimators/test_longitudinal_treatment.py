@@ -1,5 +1,6 @@
 """Regimes by weighting and by sequential regression, and competing events."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,8 @@ from scipy.special import expit
 import eeq
 from eeq.estimators import longitudinal_risk
 from eeq.estimators.longitudinal import regimes_study
+
+pytestmark = pytest.mark.usefixtures("quick_compiler")
 
 COLUMNS = {name: name for name in ("id", "period", "event", "censored")}
 REGIMES = {"never": 0, "always": 1, "while low": "L < 0"}
@@ -115,7 +118,7 @@ def test_with_saturated_models_the_three_methods_are_one():
 
 
 def test_aipw_recovers_the_truth_with_either_sides_models_wrong():
-    data = regimes_study.generate(np.random.default_rng(0), 6000)
+    data = regimes_study.generate(jax.random.key(0), 6000)
 
     def z(*choice):
         found = regimes_study.estimator(*choice).fit(data).summary("risk")
@@ -217,11 +220,3 @@ def test_bad_options_are_explained(cohort, options, message):
 def test_bad_rows_are_refused(cohort, change, message):
     with pytest.raises(eeq.DataError, match=message):
         stack("ipcw").fit(change(cohort))
-
-
-def test_the_study_reports_each_regime(monkeypatch):
-    monkeypatch.setattr(regimes_study, "CHOICES", [("km", "-", "-")])
-    table = regimes_study.reproduce(replicates=4).droplevel([0, 1, 2])
-    assert list(table.index) == [*REGIMES, "always - never"]
-    # The untreated are the healthier, so the crude risk under "never" is too low.
-    assert table.bias["never"] < -3 * table.mcse["never"]

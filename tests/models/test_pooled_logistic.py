@@ -8,7 +8,7 @@ import support
 from numpy.testing import assert_allclose
 
 import eeq
-from eeq.models.pooled_logistic import PooledLogistic
+from eeq.models import PooledLogistic
 
 COLUMNS = {"id": "id", "period": "period"}
 

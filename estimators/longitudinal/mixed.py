@@ -10,22 +10,16 @@ import re
 from collections.abc import Mapping
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from eeq.base.arrays import Either
-from eeq.base.errors import DataError, ModelError
-from eeq.base.pytree import Frozen, Sum
-from eeq.blocks.equations import weighted_sum
-from eeq.graph.context import Context
-from eeq.models.base import result
-from eeq.models.person_time import PeriodGrid, PersonTime, as_lag
-from eeq.models.pooled import OnGrid, is_binary
-from eeq.models.predictor import Predictor, lagged_formula
-from eeq.tables.table import Table
+from eeq import DataError, ModelError
+from eeq.estimators.longitudinal.regressions import ArmModel
+from eeq.estimators.longitudinal.rows import PersonTime, is_binary, source
+from eeq.estimators.visits import lagged_formula
+from eeq.extend import Context, Either, Frozen, Sum, Table, weighted_sum
 
 _RANDOM = re.compile(r"(?:^|\+)\s*\(([^()|]*)\|([^()|]*)\)")
 
@@ -45,20 +39,10 @@ def split_random(formula: str, columns: PersonTime) -> tuple[str, int]:
     return _RANDOM.sub("", formula).strip().removeprefix("+"), 1 + (columns.period in effects)
 
 
-class MixedArrays(Frozen):
-    grid: PeriodGrid
-    predictor: Predictor
-    response: Float[Either, "periods subjects"]
-    scale: Float[Either, ""]  # the response's standard deviation: the parameters' unit
-    # Two periods cannot tell ε from a random slope, and need not: L is then any bivariate normal.
-    has_noise: bool = eqx.field(static=True)
-
-
 class FittedMixed(Frozen):
     """A fitted linear mixed model."""
 
-    data: MixedArrays
-    theta: Array
+    fixed: PyTree  # the pooled regression that is its fixed part
     root: Array  # of G
     sigma: Array
     z: Array  # the random effects' covariates, a row for each period
@@ -66,14 +50,14 @@ class FittedMixed(Frozen):
     sd: Array  # of L_t given its past
 
     @property
-    def covariance(self) -> Array:
+    def covariance(self) -> Either:
         """G, with the intercept at the first period and the slope per period."""
         root = _per_period(len(self.z), len(self.root))[:, None] * self.root
-        return result(root @ root.T)
+        return root @ root.T if isinstance(root, jax.core.Tracer) else np.array(root @ root.T)
 
     def at(self, t: Array, subjects: Array, values: Mapping[str, Array]) -> Array:
         """The fixed part in period `t`, with columns set to `values`."""
-        return self.data.predictor.at(self.theta, t, subjects, values)
+        return self.fixed.at(t, subjects, values)
 
     def expected(self, t: Array, effects: Array) -> Array:
         """The random part in period `t`, given expected effects with the effect on axis 0."""
@@ -92,69 +76,73 @@ def _per_period(periods: int, effects: int) -> np.ndarray:
     return np.array([1, 1 / (periods - 1)])[:effects]
 
 
-class Mixed(OnGrid):
-    """The model, by maximum likelihood on all periods. G is reported by its Cholesky factor."""
+class Mixed(ArmModel):
+    """The model, by maximum likelihood on all periods. G is reported by its Cholesky factor.
+
+    Its parameters are in units of the response's standard deviation, which is `arrays.extra`.
+    """
 
     divergence: ClassVar[str | None] = (
         "The data may not tell the variances apart. Keep only a random intercept, or use lag()."
     )
 
     @property
+    def convex(self) -> bool:
+        return False
+
+    @property
     def _effects(self) -> int:
         return split_random(self.formula, self.columns)[1]
 
-    def prepare(self, table: Table) -> MixedArrays:
-        arm = self.columns.arm(table, self.level)
+    def prepare(self, table: Table) -> PyTree:
+        grid = self.columns.arm(table, self.level).grid
         formula = lagged_formula(split_random(self.formula, self.columns)[0])
-        if any((lag := as_lag(name)) and lag.column == self.response for name in formula.variables):
+        if any(name != source(name) == self.response for name in formula.variables):
             raise ModelError(
                 f"A mixed model also fits the first period, where {self.response!r} has no lag. "
                 "Keep the random effects or its lags, not both."
             )
-        response, periods = arm.values(self.response), len(arm.grid.periods)
-        scale = response[arm.grid.present].std()
-        if is_binary(table, self.response) or scale == 0:
+        response = table.xp.broadcast_to(grid.values(table, self.response), grid.present.shape)
+        scale = response.std(where=grid.present)
+        constant = table.settled(("constant", self), scale == 0, "whether a covariate is constant")
+        if is_binary(table, self.response) or constant:
             raise DataError(
                 f"{self.response!r} is binary or constant, and the mixed model is for a "
                 "measurement. Use lag() in place of the random effects."
             )
-        predictor = Predictor.build(formula, arm, np.ones(periods, bool))
-        return MixedArrays(arm.grid, predictor, response, scale, periods > self._effects)
+        cells = self.on_cells(table, formula, response, grid.present, binary=False, saturate=False)
+        return cells.replace(extra=scale)
 
-    def _variances(self, arrays: MixedArrays) -> list[tuple[str, float, float]]:
+    def _variances(self, arrays: PyTree) -> list[tuple[str, float, float]]:
         """Each variance parameter's name, starting value and reported unit."""
-        period, unit = self.columns.period, _per_period(len(arrays.grid.periods), 2)[1]
+        period, count = self.columns.period, len(arrays.grid.periods)
+        unit = _per_period(count, 2)[1]
         slope = [(f"chol({period}, Intercept)", 0.0, unit), (f"chol({period})", 0.5, unit)]
-        noise = [("sigma", 0.7, 1.0)]
-        return [
-            ("chol(Intercept)", 0.5, 1.0),
-            *slope * (self._effects - 1),
-            *noise * arrays.has_noise,
-        ]
+        # Two periods cannot tell ε from a random slope, and need not: L is any bivariate normal.
+        noise = [("sigma", 0.7, 1.0)] * (count > self._effects)
+        return [("chol(Intercept)", 0.5, 1.0), *slope * (self._effects - 1), *noise]
 
-    def start(self, arrays: MixedArrays) -> np.ndarray:
-        present = arrays.grid.present
-        means = (arrays.response * present).sum(axis=1) / present.sum(axis=1) / arrays.scale
-        fixed = arrays.predictor.constant(means, means.mean())
-        return np.concatenate([fixed, [start for _, start, _ in self._variances(arrays)]])
+    def start(self, arrays: PyTree) -> Float[Either, " p"]:
+        fixed = super().start(arrays) / arrays.extra
+        xp = fixed.__array_namespace__()
+        return xp.append(fixed, np.array([start for _, start, _ in self._variances(arrays)]))
 
-    def labels(self, arrays: MixedArrays) -> list[str]:
+    def labels(self, arrays: PyTree) -> list[str]:
         return super().labels(arrays) + [name for name, _, _ in self._variances(arrays)]
 
-    def basis(self, arrays: MixedArrays) -> np.ndarray:
-        size, units = arrays.predictor.size, [unit for _, _, unit in self._variances(arrays)]
-        basis = np.diag([0.0] * size + units)
-        basis[:size, :size] = arrays.predictor.basis()
-        return arrays.scale * basis
+    def basis(self, arrays: PyTree) -> Float[Either, "p p"]:
+        fixed, units = super().basis(arrays), np.diag([x for _, _, x in self._variances(arrays)])
+        xp, apart = fixed.__array_namespace__(), np.zeros((len(fixed), len(units)))
+        return arrays.extra * xp.block([[fixed, apart], [apart.T, units]])
 
-    def fitted(self, params: Array, context: Context) -> FittedMixed:
-        data, q = context.arrays, self._effects
-        fixed, variances = jnp.split(data.scale * params, [data.predictor.size])
+    def fitted(self, params: PyTree, context: Context) -> FittedMixed:
+        cells, q, count = context.arrays, self._effects, len(context.arrays.grid.periods)
+        fixed, variances = jnp.split(cells.extra * params, [self._fixed_size(params, cells)])
         root = variances[:1, None]
         if q == 2:
             root = jnp.array([[variances[0], 0], [variances[1], variances[2]]])
-        sigma = variances[-1] if data.has_noise else jnp.zeros(())
-        z = jnp.asarray(np.vander(np.linspace(0, 1, len(data.grid.periods)), q, increasing=True))
+        sigma = variances[-1] if count > q else jnp.zeros(())
+        z = jnp.asarray(np.vander(np.linspace(0, 1, count), q, increasing=True))
 
         def see(spread: Array, z: Array) -> tuple[Array, tuple[Array, Array]]:
             variance = z @ spread @ z + sigma**2
@@ -162,21 +150,29 @@ class Mixed(OnGrid):
             return spread - jnp.outer(gain, gain) * variance, (gain, jnp.sqrt(variance))
 
         gain, sd = jax.lax.scan(see, root @ root.T, z)[1]
-        theta = data.predictor.coefficients(fixed)
-        return FittedMixed(data, theta, root, sigma, z, gain, sd)
+        return FittedMixed(super().fitted(fixed, context), root, sigma, z, gain, sd)
+
+    def _fixed_size(self, params: Array, arrays: PyTree) -> int:
+        return len(params) - len(self._variances(arrays))
 
     def loss(self, params: Array, context: Context) -> Sum:
-        data, model = context.arrays, self.fitted(params, context)
-        weights, present = data.grid.weights(context.weights), data.grid.present
-        residuals = data.response - data.predictor.on_grid(model.theta)
+        cells, model = context.arrays, self.fitted(params, context)
+        weights, residuals = (
+            cells.grid.weights(context.weights),
+            cells.response - model.fixed.on_grid(),
+        )
 
         def see(effects: Array, period: tuple[Array, Array]) -> tuple[Array, Array]:
             surprise = period[1] - model.expected(period[0], effects)
             return model.updated(period[0], effects, surprise), surprise
 
-        effects = jnp.zeros((self._effects, len(weights)))
-        surprises = jax.lax.scan(see, effects, (jnp.arange(len(present)), residuals))[1]
-        sd = model.sd[:, None]
-        cells = (surprises / sd) ** 2 / 2 + jnp.log(sd / data.scale)
-        fit = weighted_sum(jnp.where(present, cells, 0).sum(axis=0), weights)
-        return data.predictor.held(fit, params[: data.predictor.size], present @ weights > 0)
+        # The recursion is linear and the same for everyone, so it is run once, on the identity.
+        count = len(residuals)
+        effects, each_alone = jnp.zeros((self._effects, count)), (jnp.arange(count), jnp.eye(count))
+        standardize = jax.lax.scan(see, effects, each_alone)[1] / model.sd[:, None]
+        each = (standardize @ residuals) ** 2 / 2 + jnp.log(model.sd / cells.extra)[:, None]
+        fit = weighted_sum(jnp.where(cells.used, each, 0).sum(axis=0), weights)
+        # These two enter by their squares. A wall just below 0 keeps them positive.
+        signs = jnp.minimum(model.sigma, model.root[-1, -1]) / cells.extra
+        fit = fit._replace(total=fit.total + jnp.where(signs < -1e-3, jnp.inf, 0))
+        return self.held(fit, params[: self._fixed_size(params, cells)], context)
