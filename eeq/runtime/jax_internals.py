@@ -12,6 +12,7 @@ from jax.experimental import serialize_executable
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
 Jaxpr: TypeAlias = Any
@@ -68,6 +69,14 @@ def this_trace() -> Callable[[], contextlib.AbstractContextManager[None]]:
     """A way back to the present trace from inside a later one."""
     with core.take_current_trace() as trace:
         return lambda: core.set_current_trace(trace)
+
+
+@functools.lru_cache(maxsize=1024)
+def shaped(shape: tuple[int, ...], dtype: DTypeLike) -> object:
+    """An argument to trace on. JAX reads it several times faster than a `ShapeDtypeStruct`."""
+    return jax.core.ShapedArray(
+        shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    )
 
 
 def is_literal(var: Var) -> bool:

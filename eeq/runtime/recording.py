@@ -128,7 +128,7 @@ def _record(fn: Callable[[PyTree, Ask], PyTree], inputs: PyTree) -> Recording:
         jaxpr, constants = internals.opened(jax.make_jaxpr(inner)())
         results.append(_finished(jaxpr, [places.get(id(x)) or _own(x) for x in constants], out[0]))
 
-    jax.make_jaxpr(outer)(*(jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in leaves))
+    jax.make_jaxpr(outer)(*(internals.shaped(np.shape(x), x.dtype) for x in leaves))
     return results[0]
 
 
