@@ -35,7 +35,7 @@ def robust():
     propensities = {"right": "L + lag(A)", "wrong": "lag(A) + start"}
     outcomes = {"none": None, "right": "V * start * L * lag(A)", "wrong": "V"}
     stacks = crossed(stack, propensities, outcomes)
-    return performance(two_visits, stacks, {"psi": -0.3}, n=2000, replicates=200)
+    return performance(two_visits, stacks, {"psi": -0.3}, n=2000, replicates=1000)
 
 
 def means():
@@ -49,7 +49,7 @@ def means():
 
     outcomes = {"none": None, "right": "level", "wrong": "V"}
     stacks = crossed(model, {"right": "before", "wrong": "1"}, outcomes)
-    return performance(generate, stacks, {"psi[delay 0: Intercept]": 1}, n=500, replicates=300)
+    return performance(generate, stacks, {"psi[delay 0: Intercept]": 1}, n=500, replicates=1000)
 
 
 def drop_out():
@@ -72,7 +72,7 @@ def rounded():
         f"{stop}, {model}": stack(model=model, propensity="L", stop=stop)
         for stop, model in [*((x, "logistic") for x in ("exact", "up", "middle")), ("exact", "cox")]
     }
-    return performance(generate, stacks, {"psi": -0.5}, n=2000, replicates=200)
+    return performance(generate, stacks, {"psi": -0.5}, n=2000, replicates=100)
 
 
 def regimes():
@@ -88,7 +88,7 @@ def regimes():
     options = {"regimes": {"never": 0, "always": 1}, "times": [1, 2.5]}
     base = stack(model="logistic", propensity="L")
     stacks = {law: regime_survival(base, **options, law=law) for law in ("flexible", "weibull")}
-    return performance(generate, stacks, {"survival": list(truth)}, n=1000, replicates=200)
+    return performance(generate, stacks, {"survival": list(truth)}, n=1000, replicates=50)
 
 
 if __name__ == "__main__":

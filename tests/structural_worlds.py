@@ -4,12 +4,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
+from eeq.engine import rooms
 from eeq.estimators import g_estimation
+from eeq.simulation import present_rows
+from eeq.tables.table import padded_size
 
 VISITS = 6
 COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "death"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def two_sizes():
+    """Pads small data to one of two sizes, so that tests share their compiled code."""
+
+    def size(n):
+        return next((each for each in (3072, 19_968) if n <= each), padded_size(n))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rooms, "padded_size", size)
+        yield
 
 
 def start_if_ill(random, now):
@@ -46,21 +62,19 @@ def cohort(n, treat, log_rate, *, other=None, leave=None, seed=0, life=weibull_l
     return pd.concat(rows, ignore_index=True)
 
 
-def two_visits(rng, n):
+def two_visits(key, n):
     """A history so short that a model of it can be saturated. V predicts life, not treatment."""
-    v, zero = rng.integers(0, 2, n), np.zeros(n)
-    life = (0.8 + 1.2 * v) * rng.weibull(2.5, n)
-    first = 1.0 * (rng.random(n) < expit(-1.5))
-    ill = 1.0 * (rng.random(n) < expit(8 - 5 * life - first))
-    second = 1.0 * (rng.random(n) < expit(-1.5 + 3 * ill + first))
-    rate, later = np.exp(-0.3 * first), np.exp(-0.3 * second)
-    death = np.where(life < rate, life / rate, 1 + (life - rate) / later)
-    people = pd.DataFrame({"id": np.arange(n), "V": v, "end": 3.0})
-    rows = [
-        people.assign(start=0, stop=np.minimum(death, 1), L=zero, A=first),
-        people.assign(start=1, stop=np.minimum(death, 3), L=ill, A=second)[death > 1],
-    ]
-    return pd.concat(rows, ignore_index=True).assign(death=lambda d: 1 * (d.stop == death[d.id]))
+    u = jax.random.uniform(key, (5, n, 1))
+    v, first = 1.0 * (u[0] < 0.5), 1.0 * (u[1] < expit(-1.5))
+    life = (0.8 + 1.2 * v) * (-jnp.log1p(-u[2])) ** (1 / 2.5)
+    ill = 1.0 * (u[3] < jax.nn.sigmoid(8 - 5 * life - first))
+    second = 1.0 * (u[4] < jax.nn.sigmoid(-1.5 + 3 * ill + first))
+    rate, later = jnp.exp(-0.3 * first), jnp.exp(-0.3 * second)
+    death = jnp.where(life < rate, life / rate, 1 + (life - rate) / later)
+    start, stop = np.array([[0.0, 1]]), jnp.minimum(death, np.array([[1.0, 3]]))
+    columns = {"id": np.arange(n)[:, None], "V": v, "end": 3.0, "start": start, "stop": stop}
+    columns |= {"L": ill * start, "A": jnp.hstack([first, second]), "death": 1 * (stop == death)}
+    return present_rows(columns, present=stop > start)
 
 
 def stack(**options):

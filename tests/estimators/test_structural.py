@@ -5,9 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from compiled_studies import assert_equals_fits, assert_lowers_for_cuda
+from compiled_studies import assert_lowers_for_cuda
 from numpy.testing import assert_allclose
 from scipy import stats
+from structural_worlds import two_sizes  # noqa: F401
 from support import assert_matches_refits, assert_passes_as_a_users, frame, reference
 
 import eeq
@@ -298,7 +299,9 @@ def test_the_study_shows_cox_regression_biased():
 def test_the_study_is_compiled_and_equals_ordinary_fits():
     found = eeq.simulate(**study.design(), replicates=2)
     assert found.results.compiled.all() and not len(found.fallbacks)
-    assert_equals_fits(found, count=1)
+    for key, rows in found.results.groupby(["replicate", "stack", "scenario"]):
+        columns = ["estimate", "se"]
+        assert_allclose(rows[columns], found.fit(*key).summary(*rows.term)[columns], rtol=1e-7)
 
 
 def test_the_study_lowers_for_cuda():

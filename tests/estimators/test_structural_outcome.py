@@ -5,12 +5,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from structural_worlds import assert_recovers, cohort, courses, on_and_off, stack, two_visits
+from structural_worlds import (
+    assert_recovers,
+    cohort,
+    courses,
+    on_and_off,
+    stack,
+    two_sizes,  # noqa: F401
+    two_visits,
+)
 from support import assert_matches_refits
 
 import eeq
 from eeq.engine.problem import Options, Problem
 from eeq.estimators import g_test, nested_mean_model
+from eeq.estimators.cli import main
 from eeq.estimators.structural import study
 
 
@@ -27,7 +36,7 @@ def untreated_time(rows, psi):
 
 @pytest.fixture(scope="module")
 def rows():
-    return two_visits(np.random.default_rng(0), 10_000)
+    return two_visits(jax.random.key(0), 10_000)
 
 
 def test_a_right_outcome_model_makes_up_for_a_wrong_treatment_model(rows):
@@ -54,7 +63,9 @@ def test_the_tested_function_is_centred_under_drop_out():
         return 0.05 * np.exp(1.2 * now["L"] - 0.7 * now["A"])
 
     rows = cohort(1500, on_and_off, lambda now: -0.5 * now["A"], leave=leave)
-    fit = stack(censoring="L + A").fit(rows)
+    weighted = stack(censoring="L + A")
+    fit = weighted.fit(rows)
+    assert_matches_refits(weighted, rows, "psi", unit="id", units=(0,))
     assert_recovers(fit, -0.5, se=0.2)
     terms = [rows.L, rows.groupby("id").A.shift(fill_value=0), rows.start, rows.end]
     centred = residuals(untreated_time(rows, fit["psi"]), terms, fit["completion"])
@@ -79,7 +90,7 @@ def mean_model(**options):
 @pytest.fixture(scope="module")
 def periods():
     """The mean of the untreated outcomes is linear in `level`, whatever else is known."""
-    rows = pd.DataFrame(jax.jit(courses, static_argnums=1)(jax.random.key(0), 6000))
+    rows = pd.DataFrame(jax.jit(courses, static_argnums=1)(jax.random.key(0), 4900))
     return rows.assign(level=rows.groupby("id").before.transform("first"))
 
 
@@ -102,6 +113,19 @@ def test_a_mean_model_with_drop_out_matches_refits(periods):
     )
     assert_recovers(model.fit(seen), [1, -0.5, 0.5, -0.25], se=0.1)
     assert_matches_refits(model, seen, "psi", unit="id", units=(0,))
+
+
+def test_the_command_line_takes_an_outcome_model(periods, tmp_path):
+    periods.to_csv(source := tmp_path / "periods.csv", index=False)
+    options = (
+        "--id id --period t --response y --treatment A --propensity 1 --outcome level --delays 1 "
+        "--modifiers V --output"
+    )
+    assert main(["nested-mean-model", str(source), *options.split(), str(tmp_path / "o.csv")]) == 0
+    model = mean_model(delays=1, modifiers="V", propensity="1", outcome="level")
+    expected = model.fit(periods).summary("psi")
+    found = pd.read_csv(tmp_path / "o.csv", index_col="term")
+    assert_allclose(found.loc[expected.index, expected.columns], expected, rtol=1e-8)
 
 
 def test_the_lag_of_the_response_never_holds_the_first_outcome(periods):

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from structural_worlds import assert_recovers, cohort, stack, start_if_ill
+from structural_worlds import (
+    assert_recovers,
+    cohort,
+    stack,
+    start_if_ill,
+    two_sizes,  # noqa: F401
+)
 
 import eeq
 from eeq.engine.problem import Options, Problem
