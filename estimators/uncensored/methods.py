@@ -19,7 +19,7 @@ from eeq.extend import ByRow, Coded, Frozen
 
 
 class Predicts(Protocol):
-    def predict(self, **settings: Hashable) -> ByRow: ...
+    def predict(self, **settings: object) -> ByRow: ...
 
 
 Outcome = Predicts | Mapping[Hashable, Predicts]

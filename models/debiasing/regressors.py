@@ -16,6 +16,9 @@ Points = Float[np.ndarray, "*points features"]
 
 # Penalties to try, from the largest, for each unit of weight. The basis has a variance of about 1.
 PENALTIES = np.logspace(1.5, -4, 23)
+# The penalty is this many steps below the best, so a tenth of it. Shrinking α biases the estimate,
+# while noise in α averages out.
+UNDERSMOOTHING = 4
 # Bumps along each feature; bumps in all features at once; the most features that get products.
 KNOTS, CENTRES, PAIRED = 6, 60, 16
 # The basis is evaluated on about this many rows at a time, to bound memory.
@@ -159,6 +162,7 @@ def _ridge(basis: Basis, functional: Functional) -> Float[np.ndarray, "terms out
         losses += (w * alpha**2 - 2 * read).sum(axis=1)
     # The first minimum: with little penalty, a few rows can take the loss anywhere.
     best = np.argmax(np.diff(losses, append=np.inf) > 0, axis=1)
+    best = np.minimum(best + UNDERSMOOTHING, len(PENALTIES) - 1)
     return axes @ solutions[np.arange(len(best)), :, best].T
 
 
