@@ -11,10 +11,10 @@ import numpy as np
 from jax.scipy import special
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from eeq.base.arrays import ByRow, Either, namespace
+from eeq.base.arrays import ByRow, Either, Scalar, namespace
 from eeq.base.checks import checked
 from eeq.base.errors import ModelError, NeedsHost, listing
-from eeq.base.pytree import Frozen, Sum
+from eeq.base.pytree import Frozen, Sum, by_row
 from eeq.blocks.bases import LossBlock
 from eeq.blocks.equations import as_array, weighted_sum
 from eeq.blocks.levels import Coded
@@ -70,6 +70,9 @@ class Directions(Frozen):
     whitening: Float[Either, "p p"]
     free: Float[Either, "p p"]  # projects on those combinations that the rows do not determine
     levels: int = eqx.field(static=True)  # of the response but its reference; 1 for a mean
+    # 0, except while overlap is checked: an α, and the size beyond which no row has it.
+    probe: Float[Either, "levels p"]
+    edge: Float[Either, "levels n"] = by_row(-1)
 
     @staticmethod
     def of(terms: DesignMatrix | Tabulated, used: Float[Either, " n"], levels: int) -> "Directions":
@@ -83,7 +86,8 @@ class Directions(Frozen):
         free = spread < NO_SPREAD
         # Unlike the axes themselves, these symmetric forms do not turn on rounding.
         root = axes.T @ (axes / xp.where(free, 1, spread)[:, None])
-        return Directions(terms, root / size, axes.T @ (axes * free[:, None]), levels)
+        idle = np.zeros((levels, len(axes))), np.zeros((levels, len(used)))
+        return Directions(terms, root / size, axes.T @ (axes * free[:, None]), levels, *idle)
 
     @property
     def values(self) -> Float[Either, "p n"]:
@@ -99,6 +103,12 @@ class Directions(Frozen):
             return slopes @ self.terms.outputs(data, settings)[: -self.levels]
         design = design_for(self.terms, data, settings)
         return jnp.stack([design.linear(row, settings) for row in slopes])
+
+    def beyond(self, settings: Setting) -> Float[Array, "levels *settings n"]:
+        """The sign of the probe's α where it lies beyond the edge, and otherwise 0."""
+        alpha = jax.lax.stop_gradient(self.shift(self.probe, None, settings))
+        edge = jnp.expand_dims(self.edge, range(1, alpha.ndim - 1))
+        return jnp.where(jnp.abs(alpha) > edge, jnp.sign(alpha), 0)
 
 
 def _values(terms: DesignMatrix | Tabulated, levels: int) -> Float[Either, "p n"]:
@@ -125,6 +135,7 @@ class FittedCorrection(Frozen):
     model: PyTree
     directions: Directions
     theta: Float[Array, "levels p"]
+    nudge: Scalar | None  # 0, with the derivative of the first parameter
     scale: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
@@ -137,6 +148,8 @@ class FittedCorrection(Frozen):
                 f'the other terms, as in "{absent[0]} * (...)".'
             )
         values = _moved(mean, self.directions.shift(self.theta, data, settings), self.scale)
+        if self.nudge is not None:
+            values += self.nudge * self.directions.beyond(settings)
         if isinstance(terms, Tabulated):
             return values + terms.outputs(data, settings)[-self.directions.levels :]
         return values
@@ -312,9 +325,11 @@ class Correction(Model, LossBlock):
         directions = context.arrays
         if self.learned:
             directions = directions.replace(terms=directions.terms.nudged(context))
-        return FittedCorrection(
-            self._model(context), directions, params, self.scale, self.regression
-        )
+        nudge = None
+        if context.baseline_gate is not None:  # so derivatives are being taken
+            nudge = params[0, 0] - jax.lax.stop_gradient(params[0, 0])
+        model = self._model(context)
+        return FittedCorrection(model, directions, params, nudge, self.scale, self.regression)
 
 
 def _has_levels(model: Block) -> bool:

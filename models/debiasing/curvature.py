@@ -65,6 +65,8 @@ def _results(operation: Operation, degrees: list[int], rows: int) -> list[int]:
     name = operation.primitive.name
     if name in ("jit", "closed_call", "custom_jvp_call", "checkpoint", "remat2"):
         return _walk(internals.inner_jaxprs(operation)[0], degrees, rows)
+    if name == "stop_gradient":
+        return [0]
     if name in ("mul", "dot_general"):
         degree = sum(degrees)
     elif name == "integer_pow":

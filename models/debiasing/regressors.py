@@ -14,8 +14,9 @@ from eeq.models.network import Forward, Network
 
 Points = Float[np.ndarray, "*points features"]
 
-# Penalties to try, from the largest, for each unit of weight. The basis has a variance of about 1.
-PENALTIES = np.logspace(1.5, -4, 23)
+# Penalties to try, from the largest, in rows over the root of their number. The basis has a
+# variance of about 1. With less than the last, a few rows in the tails can make α wild.
+PENALTIES = 16 * np.logspace(8, 0, 33)
 # The penalty is this many steps below the best, so a tenth of it. Shrinking α biases the estimate,
 # while noise in α averages out.
 UNDERSMOOTHING = 4
@@ -41,8 +42,8 @@ class NoOverlap(Exception):
 class Basis:
     """Linear terms, bumps along each feature, products of pairs, and bumps in all features.
 
-    It is constant beyond the range of the rows, so that a lack of overlap shows as a large α at
-    their edge.
+    It is constant beyond the range of the rows and of the points that L reads, so that an outlier
+    in another fold gets no wild α.
     """
 
     low: np.ndarray
@@ -55,7 +56,7 @@ class Basis:
     sizes: Sequence[float] = ()
 
     @staticmethod
-    def of(x: Points, weights: Float[np.ndarray, " rows"], seed: int) -> "Basis":
+    def of(x: Points, weights: Float[np.ndarray, " rows"], read: Points, seed: int) -> "Basis":
         centre = np.average(x, axis=0, weights=weights)
         spread = np.sqrt(np.average((x - centre) ** 2, axis=0, weights=weights))
         spread = np.where(np.ptp(x, axis=0) > 0, spread, np.inf)
@@ -68,7 +69,8 @@ class Basis:
                 knots.append((j, places, np.ptp(places) / (len(places) - 1)))
         distinct = np.unique(z[: 4 * CENTRES], axis=0, return_index=True)[1]
         centres = z[np.sort(distinct)[:CENTRES]]
-        basis = Basis(x.min(axis=0), x.max(axis=0), centre, spread, knots, centres)
+        every = np.concatenate([x, read])
+        basis = Basis(every.min(axis=0), every.max(axis=0), centre, spread, knots, centres)
         kinds = basis._kinds(x[chosen])
         sizes = [np.sqrt(each.var(axis=0).sum()) or 1.0 for each in kinds]
         sizes[1:] = [2 * size for size in sizes[1:]]  # curves are penalised more than lines
@@ -88,7 +90,7 @@ class Basis:
     def __call__(self, x: Points) -> Float[np.ndarray, "points terms"]:
         """The first term is a constant, so large that no penalty reaches it."""
         kinds = zip(self._kinds(x), self.shifts, self.sizes, strict=True)
-        return np.hstack([np.full((len(x), 1), 100.0), *((k - a) / b for k, a, b in kinds)])
+        return np.hstack([np.full((len(x), 1), 1e4), *((k - a) / b for k, a, b in kinds)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +110,7 @@ class PenalisedBasis:
             own = weights * inside[0]
             if not own.any():
                 raise NoOverlap
-            basis = Basis.of(x[0, own > 0], own[own > 0], seed)
+            basis = Basis.of(x[0, own > 0], own[own > 0], x[inside & read], seed)
             part = Functional(x, slopes * inside[:, :, None], own)
             strata.append((values, basis, _ridge(basis, part)))
         return PenalisedBasis(splits, strata, slopes.shape[2])
@@ -150,7 +152,9 @@ def _ridge(basis: Basis, functional: Functional) -> Float[np.ndarray, "terms out
     sums = [((terms.T * weights) @ terms, parts.sum(axis=1)) for weights, terms, parts in again()]
     gram, totals = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
     values, axes = np.linalg.eigh(gram)
-    inverses = 1 / (np.maximum(values, 0)[:, None] + PENALTIES * functional.weights.sum())
+    total = functional.weights.sum()
+    count = total**2 / (functional.weights**2).sum()
+    inverses = 1 / (np.maximum(values, 0)[:, None] + PENALTIES * total / count**1.5)
     solutions = (totals @ axes)[:, :, None] * inverses  # outputs, axes, penalties
     losses = np.zeros((len(totals), len(PENALTIES)))
     for weights, terms, parts in again():
@@ -160,9 +164,7 @@ def _ridge(basis: Basis, functional: Functional) -> Float[np.ndarray, "terms out
         alpha = (b @ solutions - cross) / (1 - w * (b**2 @ inverses))
         read = m @ solutions - m**2 @ inverses + w * cross * alpha
         losses += (w * alpha**2 - 2 * read).sum(axis=1)
-    # The first minimum: with little penalty, a few rows can take the loss anywhere.
-    best = np.argmax(np.diff(losses, append=np.inf) > 0, axis=1)
-    best = np.minimum(best + UNDERSMOOTHING, len(PENALTIES) - 1)
+    best = np.minimum(losses.argmin(axis=1) + UNDERSMOOTHING, len(PENALTIES) - 1)
     return axes @ solutions[np.arange(len(best)), :, best].T
 
 

@@ -15,7 +15,7 @@ from eeq.engine.estimates import Estimates, is_closed_form
 from eeq.graph.block import Block
 from eeq.graph.nodes import Node, ancestors
 from eeq.models import crossfit, orthogonality
-from eeq.models.debiasing.correction import Correction, Residuals, residuals
+from eeq.models.debiasing.correction import Correction, Directions, Residuals, residuals
 from eeq.models.glm import GLM
 from eeq.models.learner import Learner
 from eeq.models.multinomial import Multinomial
@@ -23,6 +23,8 @@ from eeq.runtime.backend import HOST
 
 # α is extreme if one row's is this many times the mean size, and gives this share of Σ w α².
 EXTREME_FACTOR, EXTREME_SHARE = 20, 0.1
+# Overlap fails if this share of the target's slopes lies where α exceeds that of every row.
+UNCOVERED_SHARE = 0.05
 
 
 class Representer(NamedTuple):
@@ -31,7 +33,8 @@ class Representer(NamedTuple):
     node: Node
     block: Correction
     regression: str
-    alpha: Float[np.ndarray, "terms levels rows"]
+    coefficients: Float[np.ndarray, "terms levels p"]
+    alpha: Float[np.ndarray, "terms levels rows"]  # times the regression's where= and weight=
     residuals: Residuals
     unbounded: bool  # whether the target reads a combination of terms that no row determines
 
@@ -97,7 +100,9 @@ class Representers(Block):
                 np.linalg.norm(x, axis=(1, 2)) for x in (slopes @ directions.free, slopes)
             )
             name = node.block.regression + (f"[{node.label}]" if node.is_member else "")
-            yield Representer(node, node.block, name, alpha + 0.0, left, any(free > 1e-6 * every))
+            yield Representer(
+                node, node.block, name, slopes, alpha + 0.0, left, any(free > 1e-6 * every)
+            )
 
     def _behind(self, fit: Estimates) -> list[Node]:
         """All that the target reads, but for the regressions behind their own corrections."""
@@ -151,8 +156,14 @@ class Representers(Block):
             and node.group != self.target
             and node.block.own_name(node.group) not in self.parametric
         ]
-        for each in self._representers(fit):
-            texts += _extreme(each, fit)
+        representers = list(self._representers(fit))
+        if not any(each.alpha.any() for each in representers):
+            texts.append(
+                f"{self.target!r} has no slope in its regressions' predictions, so nothing "
+                "corrects it. If it is a step function of them, as a threshold is, smooth it."
+            )
+        for each in representers:
+            texts += _extreme(each, fit) or _uncovered(each, fit, self.target)
             texts += _leans_on_alpha(each, fit, self.target) if each.block.learned else []
         return texts
 
@@ -169,7 +180,8 @@ def _described(block: Correction) -> str:
     columns = ", ".join(block.formula.variables)
     if block.learned:
         learner = "a penalised basis" if block.network is None else "a network"
-        text = f"For {block.regression}, α is cross-fitted by {learner} in {columns}."
+        text = f"For {block.regression}, α is cross-fitted by {learner} in {columns}"
+        text += ", and then held fixed."
     else:
         text = f"For {block.regression}, α is linear in {block.formula.text}."
     if extra := [x for x in block.formula.variables if x not in block.model.parsed.variables]:
@@ -200,6 +212,44 @@ def _extreme(each: Representer, fit: Estimates) -> list[str]:
         f"α is extreme for {each.regression!r}: in {row} it is {factors[worst]:.0f} times its mean "
         f"size, and gives {shares[worst]:.0%} of the sum of its squares. Estimates and intervals "
         "may be unstable. Check positivity, and restrict the population or simplify riesz=."
+    ]
+
+
+def _uncovered(each: Representer, fit: Estimates, target: str) -> list[str]:
+    """A smooth α stays moderate in the rows, however little they overlap with what is read.
+
+    But it goes on growing beyond them. So measure the target's slopes where α is larger than in
+    any row of the same fold; with overlap, they add up to about what one row stands for.
+    """
+    name, rows, weights = each.node.name, len(fit.weights), fit.weights
+    directions, used = fit.point.arrays[name], each.residuals.weights > 0
+    fold = np.zeros(rows, int) if each.block.decided.fold is None else each.block.decided.fold
+    systems = fit.plan.systems[fit.plan.systems.index(fit.system_of(name)) + 1 :]
+
+    def slope(term: str, probed: Directions) -> float:
+        point = fit.point._replace(arrays=fit.point.arrays | {name: probed})
+        sweep = fit.plan.sweep(HOST, fit.problem.inputs, fit.solution._replace(point=point))
+        bars = sweep.seeds([term])
+        sweep.through(bars, np.zeros((1, len(point.weights))), systems)
+        return bars[name][0, 0] if name in bars else 0.0
+
+    worst = 0.0
+    for term, slopes in zip(fit.select([target]), each.coefficients, strict=True):
+        size = np.abs(slopes @ directions.whitening.T @ directions.values[:, :rows])
+        edge = np.full(directions.edge.shape, np.inf)
+        for own in (fold == k for k in np.unique(fold[used])):
+            edge[:, :rows][:, own] = size[:, own & used].max(axis=1, keepdims=True) * (1 + 1e-6)
+        if size.max() > 1e-8 * np.abs(each.alpha).max():
+            probes = (directions.replace(probe=slopes, edge=x) for x in (edge, np.zeros_like(edge)))
+            beyond, total = np.array([slope(term, x) for x in probes]) - slope(term, directions)
+            worst = max(worst, beyond / max(total, beyond) if beyond > 0 else 0)
+    chance = EXTREME_FACTOR * (fold.max() + 1) / np.count_nonzero(weights)
+    if worst <= max(UNCOVERED_SHARE, chance):
+        return []
+    return [
+        f"α is extreme for {each.regression!r}: about {worst:.0%} of what the target reads "
+        "from it lies where α is larger than in any of its rows. Positivity fails there, and the "
+        "estimate rests on extrapolation. Restrict the population, or change the intervention."
     ]
 
 
