@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from eeq.base.arrays import ByRow, Either, Scalar, namespace
 from eeq.base.checks import checked
-from eeq.base.errors import ModelError, NeedsHost, listing
+from eeq.base.errors import ModelError, NeedsHost
 from eeq.base.pytree import Frozen, Sum, by_row
 from eeq.blocks.bases import LossBlock
 from eeq.blocks.equations import as_array, weighted_sum
@@ -47,6 +47,7 @@ class Decided:
     terms: int = 1  # how many estimates an α is learned for
     fold: np.ndarray | None = None
     models: Sequence[Any] = (None,)  # None for an α that is not learned yet
+    outside: tuple[float, str] = (0.0, "")  # the share of slopes beyond a feature's range; its name
 
 
 @dataclasses.dataclass(eq=False)
@@ -138,21 +139,33 @@ class FittedCorrection(Frozen):
     nudge: Scalar | None  # 0, with the derivative of the first parameter
     scale: str = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    exposures: tuple[str, ...] = eqx.field(static=True)
 
     def _corrected(self, data: object, settings: Setting) -> Float[Array, "levels *settings n"]:
         mean, terms = _means(self.model, data, settings), self.directions.terms
-        if absent := [name for name in settings if name not in terms.formula.variables]:
-            raise ModelError(
-                f"It sets {listing(absent)} in predicting from {self.name!r}, so α depends on "
-                f"that, but riesz={terms.formula.text!r} lacks it. Add it, and its products with "
-                f'the other terms, as in "{absent[0]} * (...)".'
-            )
+        self._check(settings)
+        settings = {name: x for name, x in settings.items() if name in terms.formula.variables}
         values = _moved(mean, self.directions.shift(self.theta, data, settings), self.scale)
         if self.nudge is not None:
             values += self.nudge * self.directions.beyond(settings)
         if isinstance(terms, Tabulated):
             return values + terms.outputs(data, settings)[-self.directions.levels :]
         return values
+
+    def _check(self, settings: Setting) -> None:
+        terms = self.directions.terms
+        for name in settings:
+            if name in self.exposures and isinstance(terms, Tabulated):
+                raise ModelError(
+                    f"It sets {name!r}, which {self.name!r} holds only in an offset, and a learned "
+                    f"α would not keep that form. Give riesz= a right-hand side, without {name!r}."
+                )
+            if name not in (*terms.formula.variables, *self.exposures):
+                raise ModelError(
+                    f"It sets {name!r} in predicting from {self.name!r}, so α depends on that, but "
+                    f"riesz={terms.formula.text!r} lacks it. Add it, and its products with the "
+                    f'other terms, as in "{name} * (...)".'
+                )
 
     def probabilities(self, data: object = None, /, **settings: Level) -> Array:
         """Shape (levels, n): each level's probability."""
@@ -199,6 +212,8 @@ class Correction(Model, LossBlock):
     learned: bool
     response: Function
     scale: str
+    # The columns that are only in an offset. Correcting on the link's scale keeps their part.
+    exposures: tuple[str, ...]
     # Only `prepare` and the trial use these, so they do not tell compiled code apart.
     model: GLM | Multinomial | Learner = eqx.field(compare=False)
     network: Network | None = eqx.field(compare=False)
@@ -237,7 +252,7 @@ class Correction(Model, LossBlock):
         return f"Correction by {learner if self.learned else repr(self.formula.text)}"
 
     def settled(self, blocks: Mapping[str, Block], table: Table) -> "Correction":
-        if not self.learned and self.range_scale == "identity":
+        if not self.learned and (self.exposures or self.range_scale == "identity"):
             return self
         name = table.block
         decided = self.decide(blocks, table).get(name, self.decided)
@@ -249,6 +264,8 @@ class Correction(Model, LossBlock):
         levels = max(len(self.levels(table)) - 1, 1)
         if not self.learned:
             design = DesignMatrix.build(self.formula, table, whiten=False)
+            if not table.traced and self.where is not None:
+                self._check_varies(table)
             directions = Directions.of(design, table.used(), levels)
             if table.traced:  # only the host can tell whether that matters
                 table.require(~directions.free.any(), "Some terms of riesz= are redundant.")
@@ -260,6 +277,15 @@ class Correction(Model, LossBlock):
         fold = np.zeros(table.n, int) if decided.fold is None else decided.fold
         source = Learned(rows, features, fold, decided.models, decided.terms * levels, levels)
         return Directions.of(Tabulated.of(source, self.formula, table), table.used(), levels)
+
+    def _check_varies(self, table: Table) -> None:
+        used = np.asarray(table.used()[: table.n]) > 0
+        for name in self.formula.variables:
+            if name not in self.model.parsed.variables and table.series(name)[used].nunique() == 1:
+                raise ModelError(
+                    f"riesz= holds {name!r}, which has one value in this regression's rows. If "
+                    "where= chooses those rows by it, as in a model for one arm, leave it out."
+                )
 
     def levels(self, table: Table) -> tuple[Level, ...]:
         """Those of its response; none for a mean."""
@@ -329,7 +355,9 @@ class Correction(Model, LossBlock):
         if context.baseline_gate is not None:  # so derivatives are being taken
             nudge = params[0, 0] - jax.lax.stop_gradient(params[0, 0])
         model = self._model(context)
-        return FittedCorrection(model, directions, params, nudge, self.scale, self.regression)
+        return FittedCorrection(
+            model, directions, params, nudge, self.scale, self.regression, self.exposures
+        )
 
 
 def _has_levels(model: Block) -> bool:

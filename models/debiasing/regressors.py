@@ -22,6 +22,8 @@ PENALTIES = 16 * np.logspace(8, 0, 33)
 UNDERSMOOTHING = 4
 # Bumps along each feature; bumps in all features at once; the most features that get products.
 KNOTS, CENTRES, PAIRED = 6, 60, 16
+# With overlap, what lies beyond the last row stands for fewer rows than this.
+FEW_ROWS = 20
 # The basis is evaluated on about this many rows at a time, to bound memory.
 PIECE = 8192
 
@@ -32,6 +34,22 @@ class Functional(NamedTuple):
     x: Float[np.ndarray, "settings rows features"]
     slopes: Float[np.ndarray, "settings rows outputs"]
     weights: Float[np.ndarray, " rows"]  # 0 outside the rows that the regression is fitted on
+
+    def outside(self, splits: Bool[np.ndarray, " features"]) -> Float[np.ndarray, " features"]:
+        """The share of the slopes that lies beyond each feature's range in the rows of a stratum.
+
+        It is 0 where that is no more than a few rows could stand for.
+        """
+        sizes, shares = np.abs(self.slopes), np.zeros(len(splits))
+        sizes = sizes / np.maximum(sizes.sum(axis=(0, 1)), 1e-300)
+        for values in np.unique(self.x[sizes.any(axis=2)][:, splits], axis=0):
+            inside = _inside(self.x, splits, values)
+            seen, x, own = self.x[0, inside[0] & (self.weights > 0)], self.x[inside], sizes[inside]
+            low, high = seen.min(axis=0, initial=np.inf), seen.max(axis=0, initial=-np.inf)
+            for beyond in ((x < low - 1e-9).T @ own, (x > high + 1e-9).T @ own):
+                unlikely = beyond * max(len(seen), FEW_ROWS + 1) > FEW_ROWS * own.sum(axis=0)
+                shares = np.maximum(shares, (beyond * unlikely).max(axis=1))
+        return shares
 
 
 class NoOverlap(Exception):

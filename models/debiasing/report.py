@@ -25,6 +25,8 @@ from eeq.runtime.backend import HOST
 EXTREME_FACTOR, EXTREME_SHARE = 20, 0.1
 # Overlap fails if this share of the target's slopes lies where α exceeds that of every row.
 UNCOVERED_SHARE = 0.05
+# Or if this share lies beyond the range of one covariate.
+OUTSIDE_SHARE = 0.01
 
 
 class Representer(NamedTuple):
@@ -163,7 +165,7 @@ class Representers(Block):
                 "corrects it. If it is a step function of them, as a threshold is, smooth it."
             )
         for each in representers:
-            texts += _extreme(each, fit) or _uncovered(each, fit, self.target)
+            texts += _extreme(each, fit) or _uncovered(each, fit, self.target) or _outside(each)
             texts += _leans_on_alpha(each, fit, self.target) if each.block.learned else []
         return texts
 
@@ -250,6 +252,19 @@ def _uncovered(each: Representer, fit: Estimates, target: str) -> list[str]:
         f"α is extreme for {each.regression!r}: about {worst:.0%} of what the target reads "
         "from it lies where α is larger than in any of its rows. Positivity fails there, and the "
         "estimate rests on extrapolation. Restrict the population, or change the intervention."
+    ]
+
+
+def _outside(each: Representer) -> list[str]:
+    """A learned α cannot grow along a feature that does not vary, or far beyond its range."""
+    share, feature = each.block.decided.outside
+    if share <= OUTSIDE_SHARE:
+        return []
+    return [
+        f"α is extreme for {each.regression!r}: about {share:.0%} of what the target reads from it "
+        f"lies at values of {feature} beyond those of its rows, at that treatment. Positivity "
+        "fails there, and the estimate rests on extrapolation. Restrict the population, or change "
+        "the intervention."
     ]
 
 

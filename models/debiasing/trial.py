@@ -70,7 +70,9 @@ def _decided(blocks: Mapping[str, Block], table: Table, key: object) -> dict[str
     models = [trial.learn(left_out, nested) for left_out in range(trial.fold.max() + 1)]
     for name in models[0]:
         each = [by_name[name] for by_name in models]
-        found[name] = dataclasses.replace(found[name], fold=trial.fold, models=each)
+        found[name] = dataclasses.replace(
+            found[name], fold=trial.fold, models=each, outside=min(trial.outside[name])
+        )
     return found
 
 
@@ -81,7 +83,8 @@ def _readers(plan: Plan, corrections: Sequence[str]) -> list[str]:
         for node in plan.nodes.values():
             if name in node.reads and node.name not in reached:
                 terms += node.terms
-                reached += [] if node.terms else [node.name]
+                # A baseline hazard, say, passes them on apart from its block's terms.
+                reached += [node.name] if node.block.fitted_reads or not node.terms else []
     return list(dict.fromkeys(terms))
 
 
@@ -105,6 +108,7 @@ class Trial:
             name: np.stack([source.features(source.table, key) for key in self.asked[name]])
             for name, source in self.sources.items()
         }
+        self.outside: dict[str, list[tuple[float, str]]] = {name: [] for name in self.sources}
         self.fold = self._folds()
         self.seed = next((each.seed for each in self.learners.values()), SEED)
         self.start = plan.solve(HOST, inputs, table.sampling.weights, sampling=table.sampling)
@@ -188,13 +192,15 @@ class Trial:
 
     def _regress(self, node: Node, functional: Functional) -> Any:
         assert isinstance(node.block, Correction)
-        if node.block.network is not None:
-            return RieszNetwork.fit(functional, node.block.network)
         names = self._splitting(node.name)
         design = self.sources[node.name].design
         encoder = design.source and design.source.encoder
         terms = encoder.terms[encoder.first :] if encoder else design.factors
         splits = np.array([set(term[0].variables) <= set(names) for term in terms])
+        shares = functional.outside(splits)
+        self.outside[node.name].append((shares.max(), design.names[shares.argmax()]))
+        if node.block.network is not None:
+            return RieszNetwork.fit(functional, node.block.network)
         try:
             return PenalisedBasis.fit(functional, splits, self.seed)
         except NoOverlap:

@@ -174,13 +174,15 @@ def _correction(name: str, block: Block, riesz: Riesz, target: str) -> Block:
         if not (_is_regression(model) and isinstance(model, GLM | Multinomial | Learner)):
             raise ModelError(f"Its model for {label!r} cannot be corrected, unlike its first.")
         learned = not isinstance(riesz, str) and bool(model.parsed.variables)
+        link, exposures = getattr(model, "link", "logit"), _exposures(model)
         return Correction(
             name,
             label,
             _terms(model, riesz),
             learned,
             model.response,
-            "identity",
+            link if exposures and not learned else "identity",
+            exposures,
             model,
             riesz if isinstance(riesz, Network) else None,
             functools.partial(decide, target),
@@ -192,6 +194,15 @@ def _correction(name: str, block: Block, riesz: Riesz, target: str) -> Block:
         return correct(None, block)
     example = correct(None, block.example)
     return _in_each_level(block, correct, example)
+
+
+def _exposures(model: Regression) -> tuple[str, ...]:
+    """The columns that only an offset holds, if a correction can be made on the link's scale."""
+    own = model.parsed
+    if getattr(model, "link", "logit") not in ("identity", "log", "logit"):
+        return ()
+    covariates = dataclasses.replace(own, offsets=()).variables
+    return tuple(name for name in own.variables if name not in covariates)
 
 
 def _in_each_level(

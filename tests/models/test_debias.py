@@ -18,7 +18,7 @@ from scipy.special import expit
 import eeq
 from eeq import Derived, Equation, Stack, debias
 from eeq.estimators import mean_outcome
-from eeq.models import Cox, Linear, Logistic, Multinomial, Network
+from eeq.models import GLM, Cox, Linear, Logistic, Multinomial, Network
 
 
 def generate(n=900):
@@ -192,6 +192,44 @@ def test_a_vector_from_a_model_in_each_level():
     assert_allclose(fit["mean_riesz"]["outcome[1]"], np.c_[0 * A, A / cell(A, "L")], atol=1e-10)
 
 
+def test_a_positive_mean_under_a_log_is_corrected_on_that_scale():
+    def mean_log(m, weights):
+        return jnp.average(m.linear_predictor(A=1), weights=weights)
+
+    count, model = Y.abs().round(), GLM("count ~ A + L", "poisson")
+    stack = debias(Stack(m=model, t=Derived(mean_log)), "t", riesz="A * C(L)")
+    fit, mean = stack.fit(DATA.assign(count=count)), cell(count, "L", A == 1)
+    values = np.log(mean) + A / cell(A, "L") * (count / mean - 1)
+    assert_efficient(fit, "t", values.mean(), values - values.mean())
+    assert "on the log scale" in repr(fit)
+
+
+def test_two_targets_in_turn_and_one_that_has_stages():
+    def moments(treated, m, data):
+        return jnp.column_stack([m.predict(A=1) + 3 * data["x"] - treated, data["Y"] - treated])
+
+    stack = PLUG_IN.add(treated=eeq.GMM(moments, 0.0))
+    fit = debias(debias(stack, "ate", riesz="A * C(L)"), "treated", riesz="A * C(L)").fit(DATA)
+    saturated = stack.replace(m=Linear("Y ~ A * C(L)")).fit(DATA)
+    assert_allclose(fit.influence("treated"), saturated.influence("treated"), atol=1e-8)
+    assert_allclose(fit["ate"], EFFECT.mean())
+
+
+def test_a_standardized_rate_keeps_its_offset():
+    def rate(m, weights):
+        return jnp.average(m.predict(A=1, w=1), weights=weights)
+
+    data = DATA.assign(count=(Y.abs() * DATA.w).round())
+    stack = Stack(m=GLM("count ~ A + L + offset(log(w))", "poisson"), rate=Derived(rate))
+    time = cell(data.w, "L", A == 1)
+    own = cell(data["count"], "L", A == 1) / time
+    values = own + A / cell(A, "L") / time * (data["count"] - data.w * own)
+    fit = debias(stack, "rate", riesz="A * C(L)").fit(data)
+    assert_efficient(fit, "rate", values.mean(), values - values.mean())
+    with pytest.raises(eeq.ModelError, match="holds only in an offset"):
+        debias(stack, "rate").fit(data)
+
+
 def test_a_multinomial_model():
     def shares(p, weights):
         return jnp.average(p.predict(A=1), axis=0, weights=weights)
@@ -297,6 +335,12 @@ SEQUENCE = SEQUENCE.add(q=Linear("Y ~ A + L + M + B"))
             "make 'm' conditional on 'B', 'M'",
         ),
         (lambda: debias(debias(PLUG_IN, "ate"), "ate"), "debiased already"),
+        (
+            lambda: debias(
+                PLUG_IN.replace(m=Linear("Y ~ A", where="B == 1")), "ate", riesz="A * B"
+            ),
+            "'B', which has one value in this regression's rows",
+        ),
         (lambda: debias(PLUG_IN, "ate").replace(m=Linear("Y ~ A")), "'m' changed after"),
         (
             lambda: debias(

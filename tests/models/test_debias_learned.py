@@ -81,11 +81,15 @@ def test_the_average_effect_needs_no_propensity_model(riesz):
     assert "The intervals of ate_plug_in leave out" in repr(fit)
 
 
-def test_a_shifted_dose():
+def raised_by(step):
     def raised(m, data, weights):
-        return jnp.average(m.predict(dose=data["dose"] + 1), weights=weights)
+        return jnp.average(m.predict(dose=data["dose"] + step), weights=weights)
 
-    fit = debias(Stack(m=learner("z ~ dose + x"), mean=Derived(raised)), "mean").fit(DATA)
+    return raised
+
+
+def test_a_shifted_dose():
+    fit = debias(Stack(m=learner("z ~ dose + x"), mean=Derived(raised_by(1))), "mean").fit(DATA)
     assert error(fit["mean_riesz"]["m"], DATA.ratio) < 0.06
     mean = DATA.dose + DATA.x
     assert_like_oracle(fit, "mean", mean + 1 + DATA.ratio * (DATA.z - mean))
@@ -153,6 +157,12 @@ def test_only_the_target_is_debiased():
     assert_allclose(fit["other"], fit["m"].predict(a=1).mean())
 
 
+def test_a_target_with_no_slope_draws_a_warning():
+    share = Derived(lambda m, weights: jnp.average(m.predict(a=1) > 1, weights=weights))
+    with pytest.warns(eeq.EstimationWarning, match="no slope in its regressions' predictions"):
+        debias(PLUG_IN.replace(ate=share), "ate").fit(DATA)
+
+
 def test_a_wrong_regression_with_a_learned_alpha_draws_a_warning():
     with pytest.warns(eeq.EstimationWarning, match="residuals of 'm' can be predicted"):
         debias(PLUG_IN, "ate").fit(DATA.assign(y=DATA.y + DATA.x**2))
@@ -166,6 +176,33 @@ def test_a_lack_of_overlap_draws_a_warning(riesz):
     with pytest.warns(eeq.EstimationWarning) as caught:
         debias(PLUG_IN, "ate", riesz=riesz).fit(DATA.assign(a=a, y=DATA.y + a - DATA.a))
     assert any("α is extreme for 'm'" in str(each.message) for each in caught)
+
+
+def test_a_level_with_nobody_treated_and_a_dose_out_of_range_draw_that_warning():
+    data = DATA.assign(u=1 * (DATA.u > 1.3))
+    with pytest.warns(eeq.EstimationWarning) as caught:
+        a = data.a * (1 - data.u)
+        debias(PLUG_IN, "ate").fit(data.assign(a=a, y=data.y + a - data.a))
+    assert any("at values of u beyond" in str(each.message) for each in caught)
+    with pytest.warns(eeq.EstimationWarning) as caught:
+        debias(Stack(m=learner("z ~ dose + x"), mean=Derived(raised_by(30))), "mean").fit(DATA)
+    assert any("α is extreme for 'm'" in str(each.message) for each in caught)
+
+
+def test_alpha_is_learned_for_a_baseline_hazard_as_well_as_the_coefficients():
+    def inverse(ps, data):
+        return 1 / jnp.where(data["a"] == 1, ps.predict(), 1 - ps.predict())
+
+    def risk(cox, weights):
+        return jnp.average(cox.risk(1.0, a=0), weights=weights)
+
+    level = (np.digitize(DATA.x, [-0.5, 0.5]) + 1) % 3  # out of order, so a line is wrong
+    data = DATA.assign(level=level, t=np.exp(DATA.y), event=1)
+    cox = eeq.models.Cox("a", time="t", event="event", weight=inverse)
+    stack = Stack(ps=eeq.models.Logistic("a ~ level"), cox=cox, risk=Derived(risk))
+    exact = debias(stack, "risk", riesz="C(level)").fit(data)
+    fit = debias(stack, "risk").fit(data)
+    assert abs(fit["risk"] - exact["risk"]) < 0.2 * abs(fit["risk_plug_in"] - exact["risk"])
 
 
 def test_restricting_the_population_ends_that_warning():
