@@ -21,7 +21,7 @@ def two_sizes():
     """Pads small data to one of two sizes, so that tests share their compiled code."""
 
     def size(n):
-        return next((each for each in (3072, 19_968) if n <= each), padded_size(n))
+        return next((each for each in (4096, 19_968) if n <= each), padded_size(n))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(rooms, "padded_size", size)
