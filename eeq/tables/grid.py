@@ -90,6 +90,7 @@ class Grid(Frozen):
             plain, varying = without_time(formula, table, self.key.period)
             own = self._table(table, key, plain.variables, self.present)
             design = DesignMatrix.build(plain, own, whiten=whiten)
+            own.forget()  # it and the design refer to each other, which would keep both
             assert design.source is not None
             encoder = design.source.encoder
 

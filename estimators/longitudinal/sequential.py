@@ -13,11 +13,13 @@ augmented IPW estimator, and doubly robust. Events enter through the pooled haza
 a period with one event, or none, separates nothing.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jax.lax import stop_gradient
 from jax.scipy.linalg import cho_solve
 from jax.scipy.special import logit
@@ -32,6 +34,7 @@ from eeq.extend import require
 # relative size picks one of the equivalent fits, and moves fitted values by about as much.
 RIDGE = 1e-9
 MOST_STEPS = 200
+KEEP_SOLUTIONS = jax.checkpoint_policies.save_only_these_names("solution")
 
 
 def sequential_risk(
@@ -72,6 +75,8 @@ def _risk_at(live: PyTree, data: PyTree, wanted: Int[Array, "2"]) -> Float[Array
         risk, shifted = _logistic(x[:1], event + survives * later, inverse * weights, offset)
         return risk, found & shifted
 
+    # A reverse pass keeps each regression's solution, and computes its terms again.
+    @functools.partial(jax.checkpoint, policy=KEEP_SOLUTIONS, prevent_cse=False)
     def step(later: BySubject, each: tuple[Array, PyTree]) -> tuple[BySubject, Array]:
         skip = lambda later, *_: (later, jnp.asarray(True))  # noqa: E731
         return jax.lax.cond(each[0] <= horizon, regress, skip, later, *each)
@@ -112,6 +117,7 @@ def _logistic(x: Array, y: Array, weights: Array, offset: Array) -> tuple[Array,
     theta, root, left, _ = jax.lax.while_loop(
         lambda s: (s[2] > 1) & (s[3] < MOST_STEPS), newton, state
     )
+    theta, root = checkpoint_name(theta, "solution"), checkpoint_name(root, "solution")
     # One more step, with the live arguments, has the derivative of the root.
     theta = theta + cho_solve((root, True), score(theta, *live))
     return jnp.where(varies, jax.nn.sigmoid(live[2] + theta @ x), ones > 0), left <= 1

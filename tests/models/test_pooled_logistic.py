@@ -5,9 +5,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import support
+from compiled_studies import assert_lowers_for_cuda
 from numpy.testing import assert_allclose
 
 import eeq
+from eeq.estimators.longitudinal.study import generate
 from eeq.models import PooledLogistic
 
 COLUMNS = {"id": "id", "period": "period"}
@@ -54,6 +56,10 @@ def test_a_period_without_events_has_hazard_zero_and_no_term(rows):
     assert "the periods 3 have no events" in repr(fit)
     with pytest.raises(eeq.ModelError, match=r"leave lag\(L\) as it was"):
         fit["hazard"].predict(L=0)
+
+
+def test_a_study_of_it_lowers_for_cuda():
+    assert_lowers_for_cuda(generate, stack(), n=1000, truth={"mean": 0.04})
 
 
 def test_influence_is_the_derivative_of_a_refit(rows):
