@@ -71,7 +71,7 @@ def traced():
     @jax.jit
     def bind(columns, real):
         table = TracedTable(columns, pilot.table, real)
-        table.sampling = pilot.options.sampling(table, STACK.blocks)
+        table.sampling = checked(pilot.options.sampling, table, STACK.blocks)[0]
         inputs, checks = checked(pilot.plan.bind, table)
         return inputs.arrays["curves[None]"].terms, inputs.basis, all_passed(checks)
 
