@@ -2,7 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -22,6 +23,9 @@ PENALTIES = 16 * np.logspace(8, 0, 33)
 UNDERSMOOTHING = 4
 # Bumps along each feature; bumps in all features at once; the most features that get products.
 KNOTS, CENTRES, PAIRED = 6, 60, 16
+# A feature that is more skewed than this is replaced by its normal scores, through these points.
+SKEWNESS, SCORES = 1.5, np.linspace(-3, 3, 25)
+SHARES = [statistics.NormalDist().cdf(score) for score in SCORES]
 # With overlap, what lies beyond the last row stands for fewer rows than this.
 FEW_ROWS = 20
 # The basis is evaluated on about this many rows at a time, to bound memory.
@@ -66,6 +70,7 @@ class Basis:
 
     low: np.ndarray
     high: np.ndarray
+    skewed: Mapping[int, np.ndarray]  # the quantiles of each feature that goes by normal scores
     centre: np.ndarray
     spread: np.ndarray  # infinite for a feature that does not vary
     knots: Sequence[tuple[int, np.ndarray, float]]  # a feature, its knots, and their width
@@ -75,6 +80,10 @@ class Basis:
 
     @staticmethod
     def of(x: Points, weights: Float[np.ndarray, " rows"], read: Points, seed: int) -> "Basis":
+        every = np.concatenate([x, read])
+        low, high = every.min(axis=0), every.max(axis=0)
+        skewed = {j: np.quantile(v, SHARES) for j, v in enumerate(every.T) if _is_skewed(v)}
+        given, x = x, _scored(x, skewed)
         centre = np.average(x, axis=0, weights=weights)
         spread = np.sqrt(np.average((x - centre) ** 2, axis=0, weights=weights))
         spread = np.where(np.ptp(x, axis=0) > 0, spread, np.inf)
@@ -87,17 +96,15 @@ class Basis:
                 knots.append((j, places, np.ptp(places) / (len(places) - 1)))
         distinct = np.unique(z[: 4 * CENTRES], axis=0, return_index=True)[1]
         centres = z[np.sort(distinct)[:CENTRES]]
-        every = np.concatenate([x, read])
-        basis = Basis(every.min(axis=0), every.max(axis=0), centre, spread, knots, centres)
-        kinds = basis._kinds(x[chosen])
+        basis = Basis(low, high, skewed, centre, spread, knots, centres)
+        kinds = basis._kinds(given[chosen])
         sizes = [np.sqrt(each.var(axis=0).sum()) or 1.0 for each in kinds]
         sizes[1:] = [2 * size for size in sizes[1:]]  # curves are penalised more than lines
         return dataclasses.replace(basis, shifts=[each.mean(axis=0) for each in kinds], sizes=sizes)
 
     def _kinds(self, x: Points) -> list[np.ndarray]:
-        z = ((np.clip(x, self.low, self.high) - self.centre) / self.spread)[
-            :, np.isfinite(self.spread)
-        ]
+        x = _scored(np.clip(x, self.low, self.high), self.skewed)
+        z = ((x - self.centre) / self.spread)[:, np.isfinite(self.spread)]
         count = z.shape[1]
         bumps = [np.exp(-(((z[:, [j]] - at) / width) ** 2) / 2) for j, at, width in self.knots]
         first, second = np.triu_indices(count if count <= PAIRED else 0, 1)
@@ -109,6 +116,21 @@ class Basis:
         """The first term is a constant, so large that no penalty reaches it."""
         kinds = zip(self._kinds(x), self.shifts, self.sizes, strict=True)
         return np.hstack([np.full((len(x), 1), 1e4), *((k - a) / b for k, a, b in kinds)])
+
+
+def _is_skewed(column: np.ndarray) -> bool:
+    centred = column - column.mean()
+    lopsided = abs(np.mean(centred**3)) > SKEWNESS * np.mean(centred**2) ** 1.5
+    return bool(lopsided) and len(np.unique(column)) > KNOTS
+
+
+def _scored(x: Points, skewed: Mapping[int, np.ndarray]) -> Points:
+    """The features, with normal scores for the skewed ones. Tied quantiles share a score."""
+    x = np.array(x, float)
+    for j, quantiles in skewed.items():
+        places, tied = np.unique(quantiles, return_inverse=True)
+        x[:, j] = np.interp(x[:, j], places, np.bincount(tied, SCORES) / np.bincount(tied))
+    return x
 
 
 @dataclasses.dataclass(frozen=True)

@@ -291,8 +291,10 @@ def _leans_on_alpha(each: Representer, fit: Estimates, target: str) -> list[str]
         ratio = np.nan_to_num(np.sqrt(excess) / fit.errors(fit.select([target]))).max()
     if ratio <= orthogonality.MOST_MOVEMENT:
         return []
+    curved = " The target is not linear in these predictions, so it needs them to be nearly right."
     return [
-        f"The residuals of {each.regression!r} can be predicted from its covariates, so errors in "
-        f"the learned α move {target!r} by about {ratio:.2g} standard errors, which its interval "
-        "leaves out. Improve that regression, or give riesz= a formula, whose error is counted."
+        f"The residuals of {each.regression!r} can be predicted from its covariates, so {target!r} "
+        "leans on the learned α. Its interval leaves out the errors in that, which can be many "
+        f"standard errors.{curved * each.block.decided.curved} Improve that regression, or give "
+        "riesz= a formula, whose sampling error is counted."
     ]

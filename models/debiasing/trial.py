@@ -6,13 +6,22 @@ that its response reads, and so on backwards. So nothing in a fold helps to lear
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import PyTree
 
-from eeq.base.errors import DataError, Error, ModelError, collected_warnings, in_block, listing
+from eeq.base.errors import (
+    ConvergenceError,
+    DataError,
+    Error,
+    ModelError,
+    collected_warnings,
+    in_block,
+    listing,
+)
 from eeq.engine.needs import prepare_within
 from eeq.engine.plan import Inputs, Plan
 from eeq.engine.sandwich import Solution
@@ -27,6 +36,7 @@ from eeq.models.learner import Learner
 from eeq.models.trained import Trained
 from eeq.models.upstream import behind
 from eeq.runtime.backend import HOST
+from eeq.solvers.system import Solved, System
 from eeq.tables.design_matrix import RowValues
 from eeq.tables.table import Table
 
@@ -54,16 +64,12 @@ def _decided(blocks: Mapping[str, Block], table: Table, key: object) -> dict[str
     point = Point(inputs.start, inputs.arrays, inputs.columns, table.sampling.weights)
     corrections = {k: x.block for k, x in plan.nodes.items() if isinstance(x.block, Correction)}
     terms = _readers(plan, list(corrections))
-    found = {
-        name: Decided(
-            block.range_scale != "identity" and is_curved(plan.systems, point, [name]), len(terms)
-        )
-        for name, block in corrections.items()
-    }
+    found = {k: Decided(is_curved(plan.systems, point, [k]), len(terms)) for k in corrections}
     if not any(block.learned for block in corrections.values()):
         return found
     nested = is_curved(plan.systems, point, list(corrections))
-    if len(terms) > 1 or any(each.curved for each in found.values()):
+    rescaled = (found[k].curved and x.range_scale != "identity" for k, x in corrections.items())
+    if len(terms) > 1 or any(rescaled):
         table.kept[key] = found
         plan, inputs = Plan.build(blocks, table)
     trial = Trial(plan, inputs, table, terms)
@@ -140,7 +146,7 @@ class Trial:
                 )
                 arrays[name] = arrays[name].filled(source)
         for node in self.learned:
-            solution = self._solve(arrays, weights, left_out)
+            solution = self._solve(arrays, weights, left_out, nested)
             used = residuals(node, self.plan.nodes, solution.point).weights
             with in_block(node.name):
                 models[node.name] = self._regress(node, self._functional(node, solution, used))
@@ -149,17 +155,35 @@ class Trial:
             arrays[node.name] = Directions.of(terms, 1.0 * (used > 0), old.levels)
         return models
 
-    def _solve(self, arrays: dict[str, PyTree], weights: np.ndarray, left_out: int) -> Solution:
+    def _solve(
+        self, arrays: dict[str, PyTree], weights: np.ndarray, left_out: int, nested: bool
+    ) -> Solution:
         sampling = dataclasses.replace(self.table.sampling, weights=weights)
         inputs = self.inputs._replace(arrays=dict(arrays))
+        start = self.start.point.theta
+        solve = functools.partial(self.plan.solve, HOST, inputs, weights, start, sampling=sampling)
         try:
-            return self.plan.solve(HOST, inputs, weights, self.start.point.theta, sampling=sampling)
+            try:
+                return solve()
+            except ConvergenceError:
+                # As under separation. Slopes that are free of the predictions need no refit.
+                if nested:
+                    raise
+                return solve(held=self._regression)
         except Error as error:
             error.args = (
                 f"{error.args[0]} This was without fold {left_out}, in cross-fitting α. A formula "
                 "as riesz= needs no folds.",
             )
             raise
+
+    def _regression(self, system: System, point: Point) -> Solved | None:
+        """For an uncorrected regression, its solution on all the rows."""
+        blocks = (node.block for node in self.plan.nodes.values())
+        regressions = {block.regression for block in blocks if isinstance(block, Correction)}
+        if not all(node.group in regressions for node in system.members):
+            return None
+        return self.start.solved[self.plan.systems.index(system)]
 
     def _functional(self, node: Node, solution: Solution, used: np.ndarray) -> Functional:
         point, rows = solution.point, self.table.n

@@ -35,7 +35,8 @@ def debias(
 
     Each GLM, multinomial model or learner that the target reads, directly or through other blocks,
     is corrected along the Riesz representer α of the target's slopes in its predictions. Other
-    models stay parametric. See Chernozhukov, Newey and Singh (2022).
+    models stay parametric. See Chernozhukov, Newey and Singh (2022). A target that is not linear in
+    the predictions, such as IPW's, loses only its first-order error, and is not doubly robust.
 
     Args:
         stack: A stack that holds the plug-in.

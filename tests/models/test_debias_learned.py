@@ -150,6 +150,18 @@ def test_missing_outcomes_clusters_and_padding():
     assert_allclose([larger["mean"], larger.se["mean"]], [fit["mean"], fit.se["mean"]], rtol=1e-7)
 
 
+def test_a_skewed_covariate_needs_no_transform():
+    fit = debias(PLUG_IN, "ate").fit(DATA.assign(x=np.exp(3 * DATA.x), y=DATA.y - DATA.x))
+    assert error(fit["ate_riesz"]["m"], ALPHA) < 0.06
+
+
+def test_a_regression_may_be_separated_without_one_fold():
+    event = (DATA.y > 2) & (DATA.a.eq(1) | (DATA.index == DATA.y[DATA.a == 0].idxmax()))
+    stack = debias(PLUG_IN.replace(m=eeq.models.Logistic("event ~ a + u")), "ate")
+    fit = stack.fit(DATA.assign(event=event))
+    assert abs(fit["ate"] - event.groupby(DATA.a).mean().diff()[1]) < 0.3 * fit.se["ate"]
+
+
 def test_only_the_target_is_debiased():
     other = Derived(lambda m, weights: jnp.average(m.predict(a=1), weights=weights))
     with pytest.warns(eeq.EstimationWarning, match="estimates of 'other' are not orthogonal"):
