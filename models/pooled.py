@@ -13,15 +13,15 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from eeq.base.arrays import ByRow, Either, Scalar, Theta, namespace
-from eeq.base.errors import ModelError
+from eeq.base.arrays import ByRow, Either, Namespace, Scalar, Theta, namespace
+from eeq.base.errors import DataError, ModelError
 from eeq.base.pytree import Frozen, Sum
 from eeq.blocks.bases import LossBlock
 from eeq.blocks.equations import weighted_sum
 from eeq.graph.context import Context
 from eeq.models.base import result
 from eeq.models.glm import GLM, negative_log_likelihood
-from eeq.models.predictor import Predictor
+from eeq.models.predictor import EMPTY, Predictor
 from eeq.tables.formula import Formula, parse
 from eeq.tables.grid import Grid
 from eeq.tables.grid_design import Cells, GridDesign, without_time
@@ -181,6 +181,14 @@ class PooledModel(LossBlock):
             found = cells.seen(np.ones((1, 1))).all(axis=0) & cells.used.any(axis=1)
             return table.settled((*key, cells.by_period), found, "the periods that inform a model")
 
+        def is_refused(formula: Formula) -> bool:
+            # A fault other than a constant or redundant term is met again without whitening.
+            try:
+                self._design(table, grid, formula, settable)
+            except DataError:
+                return True
+            return False
+
         if saturate and not without_time(formula, table, grid.key.period)[1]:
             formula = _saturated(table, grid, formula, informed().sum())
         if without_time(formula, table, grid.key.period)[1]:
@@ -188,7 +196,12 @@ class PooledModel(LossBlock):
         periods = informed()
         if not periods.any():
             formula = _by_period(grid)
-        predictor = Predictor.of(self._design(table, grid, formula, settable), periods, xp)
+        if drop_redundant and table.static((*key, "redundant"), lambda: is_refused(formula)):
+            design = grid.design(table, formula, settable=settable, whiten=False)
+            design = _whitened_where_it_varies(design, grid, xp)
+        else:
+            design = self._design(table, grid, formula, settable)
+        predictor = Predictor.of(design, periods, xp)
         fitted = cells.used & periods[:, None]
         predictor = predictor.without_aliases(table, key, fitted, any_term=drop_redundant)
         labels = predictor.labels(grid.key.period, grid.periods)
@@ -244,6 +257,17 @@ class PooledModel(LossBlock):
             count = jnp.maximum(jnp.sum(cells.used * weights), 1e-100)
             sd = jnp.sqrt(jnp.sum(squares * weights) / count + 1e-100)
         return FittedPooled(cells, theta, cells.seen(weights), sd, len(context.weights))
+
+
+def _whitened_where_it_varies(design: GridDesign, grid: Grid, xp: Namespace) -> GridDesign:
+    """For terms that are constant or collinear. The empty directions stay empty, to be left out."""
+    each = (design.matrix(t) * cells[:, None] for t, cells in enumerate(grid.present))
+    gram = sum(x.T @ x for x in each) / grid.present.sum()
+    spread, size = xp.sqrt(xp.diagonal(gram)), xp.abs(design.center)
+    scale = xp.where(spread > 1e-13 * size, spread, xp.maximum(size, 1))
+    values, vectors = xp.linalg.eigh(gram / scale[:, None] / scale[None, :])
+    full = (vectors * xp.where(values < EMPTY * values[-1], 1, values)[None, :]) @ vectors.T
+    return design.replace(whitening=xp.linalg.inv(xp.linalg.cholesky(full).T) / scale[:, None])
 
 
 def _by_period(grid: Grid) -> Formula:

@@ -160,6 +160,17 @@ def test_a_treatment_that_is_never_left_separates_nothing(cohort, course, modell
     assert "leaves out 'lag(A)'" in repr(fit)
 
 
+@pytest.mark.parametrize("censoring", ["L + V + A", "L + V + A + I(L - 2 * V)"])
+def test_a_model_for_weights_leaves_out_a_term_that_is_constant_in_an_arm(cohort, censoring):
+    rows = cohort.assign(R=cohort.id % 2, A=cohort.A * (cohort.id % 2))
+    options = {"regimes": {"per protocol": "R"}, "times": 2}
+    fit = stack("ipcw", by="R", censoring=censoring, **options).fit(rows)
+    assert "The model for 'censored' where R=0 leaves out 'A'" in repr(fit)
+    plain = {"regimes": None, "treatment": None, "propensity": None, "censoring": "L + V"}
+    control = stack("ipcw", **options | plain).fit(rows[rows.R == 0]).summary("risk")
+    assert_allclose(fit.summary("risk[R=0, t=2]"), control, rtol=1e-8)
+
+
 def test_the_natural_course_is_the_risk_without_regimes(cohort):
     natural = stack("ipcw", regimes={"as it was": "A"}).fit(cohort).summary("risk")
     plain = stack("ipcw", regimes=None, treatment=None, propensity=None).fit(cohort)
