@@ -59,7 +59,9 @@ class Learned(HeldOut):
 
     def predict(self, model: Any, x: np.ndarray) -> Float[np.ndarray, "outputs rows"]:
         values = np.zeros((self.width + self.levels, len(x)))
-        if model is not None:
+        if model is None:
+            values[0] = 1  # so that a target in the regression's response still moves it
+        else:
             values[: self.width] = model(x).T
         return values
 

@@ -95,7 +95,7 @@ def _readers(plan: Plan, corrections: Sequence[str]) -> list[str]:
 
 
 class Trial:
-    """A debiased stack whose learned α's are all 0 so far."""
+    """A debiased stack whose learned α's are constant so far."""
 
     def __init__(self, plan: Plan, inputs: Inputs, table: Table, terms: Sequence[str]) -> None:
         self.plan, self.inputs, self.table, self.terms = plan, inputs, table, terms

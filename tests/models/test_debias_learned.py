@@ -1,5 +1,6 @@
 """`debias` with a learned α: what it learns, that no fold leaks, and its warnings."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -162,6 +163,16 @@ def test_a_regression_may_be_separated_without_one_fold():
     assert abs(fit["ate"] - event.groupby(DATA.a).mean().diff()[1]) < 0.3 * fit.se["ate"]
 
 
+def test_a_target_that_is_determined_only_through_its_regressions_response():
+    stack = Stack(
+        m=Linear("~ a + x", response=lambda mean, data: data["y"] - mean),
+        mean=eeq.Equation(lambda m: m.predict(a=1)),
+    )
+    mean = 1 + DATA.x
+    fit = debias(stack, "mean").fit(DATA)
+    assert_like_oracle(fit, "mean", mean + DATA.a / DATA.chance * (DATA.y - mean))
+
+
 def test_only_the_target_is_debiased():
     other = Derived(lambda m, weights: jnp.average(m.predict(a=1), weights=weights))
     with pytest.warns(eeq.EstimationWarning, match="estimates of 'other' are not orthogonal"):
@@ -169,8 +180,13 @@ def test_only_the_target_is_debiased():
     assert_allclose(fit["other"], fit["m"].predict(a=1).mean())
 
 
-def test_a_target_with_no_slope_draws_a_warning():
+def test_a_threshold_is_refused_and_a_target_with_no_slope_draws_a_warning():
     share = Derived(lambda m, weights: jnp.average(m.predict(a=1) > 1, weights=weights))
+    with pytest.raises(eeq.ModelError, match="jumps as block 'm_debiased' moves"):
+        debias(PLUG_IN.replace(ate=share), "ate").fit(DATA)
+    share = Derived(
+        lambda m, weights: jnp.average(jax.lax.stop_gradient(m.predict(a=1)) > 1, weights=weights)
+    )
     with pytest.warns(eeq.EstimationWarning, match="no slope in its regressions' predictions"):
         debias(PLUG_IN.replace(ate=share), "ate").fit(DATA)
 
