@@ -205,7 +205,7 @@ class FittedCorrection(Frozen):
         return f"The regression {self.name!r}, corrected; see .predict()"
 
 
-class Correction(Model, LossBlock):
+class CorrectionBlock(Model, LossBlock):
     """Fitted on its regression's rows, to a response in which other regressions are corrected."""
 
     regression: str
@@ -253,7 +253,7 @@ class Correction(Model, LossBlock):
         learner = "a penalised basis" if self.network is None else "a network"
         return f"Correction by {learner if self.learned else repr(self.formula.text)}"
 
-    def settled(self, blocks: Mapping[str, Block], table: Table) -> "Correction":
+    def settled(self, blocks: Mapping[str, Block], table: Table) -> "CorrectionBlock":
         if not self.learned and (self.exposures or self.range_scale == "identity"):
             return self
         name = table.block
@@ -373,7 +373,7 @@ class Residuals(NamedTuple):
 
 def residuals(node: Node, nodes: Mapping[str, Node], point: Point) -> Residuals:
     block, scope = node.block, Scope([node], nodes)
-    assert isinstance(block, Correction)
+    assert isinstance(block, CorrectionBlock)
 
     def compute(point: Point) -> tuple[ByRow, Array]:
         evaluation = Evaluation(scope, point)

@@ -15,7 +15,7 @@ from eeq.engine.estimates import Estimates, is_closed_form
 from eeq.graph.block import Block
 from eeq.graph.nodes import Node, ancestors
 from eeq.models import crossfit, orthogonality
-from eeq.models.debiasing.correction import Correction, Directions, Residuals, residuals
+from eeq.models.debiasing.correction import CorrectionBlock, Directions, Residuals, residuals
 from eeq.models.glm import GLM
 from eeq.models.learner import Learner
 from eeq.models.multinomial import Multinomial
@@ -33,7 +33,7 @@ class Representer(NamedTuple):
     """One regression's α, for each term of the target."""
 
     node: Node
-    block: Correction
+    block: CorrectionBlock
     regression: str
     coefficients: Float[np.ndarray, "terms levels p"]
     alpha: Float[np.ndarray, "terms levels rows"]  # times the regression's where= and weight=
@@ -84,7 +84,7 @@ class Representers(Block):
         sweep = fit.plan.sweep(HOST, fit.problem.inputs, fit.solution)
         bars, found = sweep.seeds(terms), []
         for system, solved in reversed(fit.solved.items()):
-            own = [node for node in system.members if isinstance(node.block, Correction)]
+            own = [node for node in system.members if isinstance(node.block, CorrectionBlock)]
             if own and any(node.name in bars for node in system.members):
                 parts = [bars.get(x.name, np.zeros((len(terms), x.size))) for x in system.members]
                 point, gates = system.scope.restrict(fit.point), sweep.gate_array(system)
@@ -92,7 +92,7 @@ class Representers(Block):
                 found += [(node, system.split(adjoint)[node.name]) for node in own]
             sweep.through(bars, np.zeros((len(terms), len(fit.point.weights))), [system])
         for node, adjoint in reversed(found):
-            assert isinstance(node.block, Correction)
+            assert isinstance(node.block, CorrectionBlock)
             directions, left = fit.point.arrays[node.name], residuals(node, fit.nodes, fit.point)
             left = Residuals(left.weights[:rows], left.values[:, :rows])
             slopes = -adjoint.reshape(len(terms), directions.levels, -1) * weights.sum()
@@ -110,14 +110,14 @@ class Representers(Block):
         """All that the target reads, but for the regressions behind their own corrections."""
         found = fit.nodes_of(self.target)
         for node in found:
-            own = node.block.regression if isinstance(node.block, Correction) else None
+            own = node.block.regression if isinstance(node.block, CorrectionBlock) else None
             read = (fit.nodes[name] for name in node.reads)
             found += [each for each in read if each.group != own and each not in found]
         return found
 
     def remarks(self, fit: Estimates, name: str) -> list[str]:
         behind = self._behind(fit)
-        corrections = {x.group: x.block for x in behind if isinstance(x.block, Correction)}
+        corrections = {x.group: x.block for x in behind if isinstance(x.block, CorrectionBlock)}
         lines = [
             f"{self.target} is debiased; {self.plug_in} is its value before the correction, and "
             f"fit[{name!r}] has α by row."
@@ -145,7 +145,7 @@ class Representers(Block):
 
     def review(self, fit: Estimates, name: str) -> list[str]:
         behind = self._behind(fit)
-        if not any(isinstance(node.block, Correction) for node in behind):
+        if not any(isinstance(node.block, CorrectionBlock) for node in behind):
             return [
                 f"{self.target!r} reads no regression or learner that can be corrected, so it is "
                 "still the plug-in, and is not doubly robust."
@@ -172,13 +172,13 @@ class Representers(Block):
 
 def _is_model(node: Node) -> bool:
     """Whether it is a nuisance with parameters, rather than a step from the predictions."""
-    if not node.terms or is_closed_form(node) or isinstance(node.block, Correction):
+    if not node.terms or is_closed_form(node) or isinstance(node.block, CorrectionBlock):
         return False
     equation = isinstance(getattr(node.block, "gmm", node.block), Equation | GMM)
     return not (equation and node.block.wiring)
 
 
-def _described(block: Correction) -> str:
+def _described(block: CorrectionBlock) -> str:
     columns = ", ".join(block.formula.variables)
     if block.learned:
         learner = "a penalised basis" if block.network is None else "a network"

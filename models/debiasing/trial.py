@@ -29,7 +29,7 @@ from eeq.graph.block import Block
 from eeq.graph.evaluation import Point
 from eeq.graph.nodes import Node
 from eeq.models import crossfit
-from eeq.models.debiasing.correction import Correction, Decided, Directions, Learned, residuals
+from eeq.models.debiasing.correction import CorrectionBlock, Decided, Directions, Learned, residuals
 from eeq.models.debiasing.curvature import is_curved
 from eeq.models.debiasing.regressors import Functional, NoOverlap, PenalisedBasis, RieszNetwork
 from eeq.models.learner import Learner
@@ -62,7 +62,9 @@ def decide(target: str, stack: Mapping[str, Block], table: Table) -> Mapping[str
 def _decided(blocks: Mapping[str, Block], table: Table, key: object) -> dict[str, Decided]:
     plan, inputs = Plan.build(blocks, table)
     point = Point(inputs.start, inputs.arrays, inputs.columns, table.sampling.weights)
-    corrections = {k: x.block for k, x in plan.nodes.items() if isinstance(x.block, Correction)}
+    corrections = {
+        k: x.block for k, x in plan.nodes.items() if isinstance(x.block, CorrectionBlock)
+    }
     terms = _readers(plan, list(corrections))
     found = {k: Decided(is_curved(plan.systems, point, [k]), len(terms)) for k in corrections}
     if not any(block.learned for block in corrections.values()):
@@ -72,7 +74,7 @@ def _decided(blocks: Mapping[str, Block], table: Table, key: object) -> dict[str
     if len(terms) > 1 or any(rescaled):
         table.kept[key] = found
         plan, inputs = Plan.build(blocks, table)
-    trial = Trial(plan, inputs, table, terms)
+    trial = TrialFit(plan, inputs, table, terms)
     models = [trial.learn(left_out, nested) for left_out in range(trial.fold.max() + 1)]
     for name in models[0]:
         each = [by_name[name] for by_name in models]
@@ -94,13 +96,15 @@ def _readers(plan: Plan, corrections: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(terms))
 
 
-class Trial:
+class TrialFit:
     """A debiased stack whose learned α's are constant so far."""
 
     def __init__(self, plan: Plan, inputs: Inputs, table: Table, terms: Sequence[str]) -> None:
         self.plan, self.inputs, self.table, self.terms = plan, inputs, table, terms
         nodes = [node for system in reversed(plan.systems) for node in system.members]
-        self.learned = [x for x in nodes if isinstance(x.block, Correction) and x.block.learned]
+        self.learned = [
+            x for x in nodes if isinstance(x.block, CorrectionBlock) and x.block.learned
+        ]
         self.sources: dict[str, Learned] = {
             node.name: prepare_within(node, table)[0].terms.source for node in self.learned
         }
@@ -180,7 +184,7 @@ class Trial:
     def _regression(self, system: System, point: Point) -> Solved | None:
         """For an uncorrected regression, its solution on all the rows."""
         blocks = (node.block for node in self.plan.nodes.values())
-        regressions = {block.regression for block in blocks if isinstance(block, Correction)}
+        regressions = {block.regression for block in blocks if isinstance(block, CorrectionBlock)}
         if not all(node.group in regressions for node in system.members):
             return None
         return self.start.solved[self.plan.systems.index(system)]
@@ -215,7 +219,7 @@ class Trial:
         return Functional(self.features[node.name][:, kept], slopes[:, kept], used[:rows][kept])
 
     def _regress(self, node: Node, functional: Functional) -> Any:
-        assert isinstance(node.block, Correction)
+        assert isinstance(node.block, CorrectionBlock)
         names = self._splitting(node.name)
         design = self.sources[node.name].design
         encoder = design.source and design.source.encoder

@@ -11,7 +11,7 @@ from eeq.blocks.levels import ByLevel
 from eeq.graph.block import Block
 from eeq.graph.context import RESERVED, arguments
 from eeq.models.base import Model
-from eeq.models.debiasing.correction import Correction
+from eeq.models.debiasing.correction import CorrectionBlock
 from eeq.models.debiasing.report import Representers
 from eeq.models.debiasing.trial import decide
 from eeq.models.glm import GLM
@@ -65,7 +65,7 @@ def debias(
     if isinstance(_model(blocks[target]), Learner):
         raise ModelError(f"{target!r} is a learner. Debias an estimate that reads it.")
     before = behind([target], blocks)
-    if any(isinstance(_model(block), Correction) for block in before.values()):
+    if any(isinstance(_model(block), CorrectionBlock) for block in before.values()):
         raise ModelError(f"{target!r} is debiased already, or reads a block that is.")
     given = riesz if isinstance(riesz, Mapping) else {}
     parametric = [name for name, choice in given.items() if choice is False]
@@ -171,12 +171,12 @@ def _check_shared(riesz: str, regressions: Mapping[str, Regression]) -> None:
 
 
 def _correction(name: str, block: Block, riesz: Riesz, target: str) -> Block:
-    def correct(label: Level, model: Block) -> Correction:
+    def correct(label: Level, model: Block) -> CorrectionBlock:
         if not (_is_regression(model) and isinstance(model, GLM | Multinomial | Learner)):
             raise ModelError(f"Its model for {label!r} cannot be corrected, unlike its first.")
         learned = not isinstance(riesz, str) and bool(model.parsed.variables)
         link, exposures = getattr(model, "link", "logit"), _exposures(model)
-        return Correction(
+        return CorrectionBlock(
             name,
             label,
             _terms(model, riesz),
@@ -207,7 +207,7 @@ def _exposures(model: Regression) -> tuple[str, ...]:
 
 
 def _in_each_level(
-    group: ByLevel, correct: Callable[[Level, Block], Correction], example: Correction
+    group: ByLevel, correct: Callable[[Level, Block], CorrectionBlock], example: CorrectionBlock
 ) -> ByLevel:
     return ByLevel(
         lambda table: {label: correct(label, x) for label, x in group.members(table).items()},
