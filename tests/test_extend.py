@@ -106,6 +106,26 @@ def test_a_block_with_parameters_needs_a_base_that_solves_for_them(cohort):
         eeq.Stack(block=Unsolvable()).fit(cohort)
 
 
+@pytest.mark.parametrize(
+    ("start", "summed", "words"),
+    [((), True, None), ((1,), True, None), ((2,), True, "Give 2"), ((), False, "weighted_sum")],
+)
+def test_a_residual_is_a_sum_with_a_value_for_each_parameter(cohort, start, summed, words):
+    class Own(Centre):
+        def start(self, arrays):
+            return np.zeros(start)
+
+        def residual(self, centre, context):
+            values = context.arrays.values - centre.sum()
+            return extend.weighted_sum(values, context.weights) if summed else values
+
+    if words is None:
+        assert eeq.Stack(m=Own("x")).fit(cohort).params.item() == pytest.approx(cohort.x.mean())
+    else:
+        with pytest.raises(eeq.ModelError, match=words):
+            eeq.Stack(m=Own("x")).fit(cohort)
+
+
 def test_models_by_level_and_their_contrast(cohort):
     stack = eeq.Stack(
         model=extend.by_level("z", Linear("x ~ 1"), reference=1),

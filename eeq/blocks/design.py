@@ -11,6 +11,8 @@ from eeq.graph.block import Block
 from eeq.graph.context import Context
 from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.formula import parse
+from eeq.tables.gaps import RowMask
+from eeq.tables.subset import Subset
 from eeq.tables.table import Level, Table
 
 
@@ -37,7 +39,8 @@ class FittedDesign(Frozen):
 class Design(Block):
     """A design matrix, for other blocks to read as `.matrix()` or `.matrix(A=1)`.
 
-    It estimates nothing. `Equation(fn, like=...)` and `Loss` take a parameter for each term.
+    It estimates nothing. `Equation(fn, like=...)` and `Loss` take a parameter for each term. A row
+    may lack a value if that changes no result, as where a reader masks it by `data.observed`.
 
     Args:
         formula: A right-hand side, as in `"age + C(size)"`. With `0 +` it has no intercept.
@@ -57,6 +60,21 @@ class Design(Block):
 
     def describe(self) -> str:
         return f"Design({self.formula!r})"
+
+    def needed_rows(self, table: Table) -> RowMask | None:
+        """The complete rows. Whether the others reach a result is for its readers to show."""
+        gaps = {} if table.traced else table.missing(parse(self.formula, response=False).variables)
+        complete = ~np.any(list(gaps.values()), axis=0)
+        return complete if gaps and complete.any() else None
+
+    def terms(self, table: Table) -> tuple[str, ...]:
+        rows = self.needed_rows(table)
+        found = (
+            self.prepare(table)
+            if rows is None
+            else Subset(table, rows, {}).prepared(self.prepare)[0]
+        )
+        return found.names
 
     def prepare(self, table: Table) -> FittedDesign:
         formula = parse(self.formula, response=False)

@@ -64,7 +64,7 @@ class _Written(Block):
     def prepare(self, table: Table) -> "_Terms | None":
         if self.design is None:
             return None
-        names = self.design.prepare(table).names
+        names = self.design.terms(table)
         if self.init.ndim and len(self.init) != len(names):
             raise ModelError(
                 f"init= has {len(self.init)} values, and the design has the {len(names)} terms "

@@ -15,6 +15,7 @@ from eeq.base.errors import ConvergenceError, ModelError, check_dense, in_block,
 from eeq.base.transport import Transportable
 from eeq.blocks.closed_form import ClosedForm
 from eeq.blocks.equations import Intermediate
+from eeq.engine.missing import GapTest
 from eeq.engine.problem import Problem
 from eeq.engine.sandwich import Gates, Solution
 from eeq.graph.context import Data, arguments
@@ -133,6 +134,11 @@ class Estimates(Transportable):
         if isinstance(nodes[0].block, Reporter):
             return nodes[0].block.report_on(self)
         values = [self.fitted(node) for node in nodes]
+        if self.plan.gaps:
+            test = GapTest(self.plan, self.problem.table, self.point)
+            values = [
+                x if n.size else test.blanked(n, x) for n, x in zip(nodes, values, strict=True)
+            ]
         if nodes[0].is_member and block in self.blocks:
             return {node.label: value for node, value in zip(nodes, values, strict=True)}
         return values[0]

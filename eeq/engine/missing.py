@@ -17,15 +17,16 @@ from jaxtyping import Array, PyTree
 
 from eeq.base.checks import attributed_to, checked
 from eeq.base.errors import DataError, Error, collected_warnings, in_block
-from eeq.base.pytree import Sum, map_rows
+from eeq.base.pytree import Frozen, Sum, map_rows
 from eeq.engine.needs import subset_for
 from eeq.engine.plan import Plan
-from eeq.graph.evaluation import Point
+from eeq.graph.evaluation import Evaluation, Point, Scope
+from eeq.graph.nodes import Node
 from eeq.runtime.kernels import Kernel
 from eeq.solvers.system import System
 from eeq.tables.columns import gaps_in
 from eeq.tables.design_matrix import detach
-from eeq.tables.gaps import RowMask
+from eeq.tables.gaps import Donor, RowMask
 from eeq.tables.subset import Subset
 from eeq.tables.table import MissingValues, Table, observed_key
 
@@ -38,6 +39,9 @@ class Hole(NamedTuple):
 
     node: str | None
     column: str
+
+
+Loan = dict[Hole, Donor]
 
 
 def _equations(system: System, point: Point) -> Sum:
@@ -74,16 +78,38 @@ class GapTest:
                 raise self._refusal([hole], *alone)
         raise self._refusal(list(self.holes), *found)
 
-    def _first_moved(self, holes: list[Hole]) -> tuple[System, Point] | None:
+    def blanked(self, node: Node, value: PyTree) -> PyTree:
+        """A node's plain arrays, for a user at the prompt, with NaN where a gap reaches them."""
+        scope = Scope([node], self.plan.nodes)
+        holes = [x for x in self.holes if x.node in scope.nodes or x.column in node.columns]
+        parts = jax.tree.leaves(value, lambda part: isinstance(part, Frozen))
+        if not holes or not all(getattr(part, "dtype", "") == np.float64 for part in parts):
+            return value
+
+        def read(point: Point) -> PyTree:
+            return checked(Evaluation(scope, point).value, node)[0]
+
+        def blank(shown: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            same = np.isclose(old, new, rtol=TOLERANCE, atol=1e-14)
+            return np.where(same[tuple(map(slice, np.shape(shown)))], shown, np.nan)[()]
+
+        kernel = Kernel(("value", scope.key), read, quick=True)
+        before = kernel(scope.restrict(self.point))
+        for other in map(self._trial, self._loans(holes)):
+            value = jax.tree.map(blank, value, before, kernel(scope.restrict(other)))
+        return value
+
+    def _first_moved(self, holes: list[Hole]) -> tuple[System, Loan] | None:
         systems = [each for each in self.plan.systems if self._reached(each, holes)]
         before = [self._run(system, self.point) for system in systems]
-        for other in self._trials(holes) if systems else ():
+        for lent in self._loans(holes) if systems else ():
+            other = self._trial(lent)
             for system, old in zip(systems, before, strict=True):
                 new = self._run(system, other)
                 with np.errstate(invalid="ignore"):
                     same = np.abs(new.total - old.total) <= TOLERANCE * old.size + 1e-14
                 if not np.all(same | ~np.isfinite(old.total)):
-                    return system, other
+                    return system, lent
         return None
 
     def _reached(self, system: System, holes: list[Hole]) -> bool:
@@ -94,25 +120,29 @@ class GapTest:
         fn = functools.partial(_equations, system)
         return Kernel(("gaps", system.scope.key), fn, quick=True)(system.scope.restrict(point))
 
-    def _trials(self, holes: list[Hole]) -> Iterator[Point]:
-        donors = {hole: self.holes[hole].donors(hole.column) for hole in holes}
-        for number in range(max(map(len, donors.values()))):
-            arrays, columns = dict(self.point.arrays), dict(self.point.columns)
-            lent = {hole: rows[number % len(rows)] for hole, rows in donors.items()}
-            for hole in holes:
-                if hole.node is None:
-                    table = self.holes[hole].lent({hole.column: lent[hole]})
-                    columns[hole.column] = table.column(hole.column)
-            for node in dict.fromkeys(hole.node for hole in holes if hole.node):
-                own = {hole.column: row for hole, row in lent.items() if hole.node == node}
-                arrays[node] = self._prepared(node, own)
-            yield self.point._replace(arrays=arrays, columns=columns)
+    def _loans(self, holes: list[Hole]) -> Iterator[Loan]:
+        for find in (Subset.donors, Subset.scattered):
+            donors = {hole: find(self.holes[hole], hole.column) for hole in holes}
+            for number in range(max(map(len, donors.values()))):
+                yield {hole: rows[number % len(rows)] for hole, rows in donors.items()}
 
-    def _prepared(self, name: str, donor: Mapping[str, int]) -> PyTree:
+    def _trial(self, lent: Loan) -> Point:
+        arrays, columns = dict(self.point.arrays), dict(self.point.columns)
+        for hole in lent:
+            if hole.node is None:
+                table = self.holes[hole].lent({hole.column: lent[hole]})
+                columns[hole.column] = table.column(hole.column)
+        for node in dict.fromkeys(hole.node for hole in lent if hole.node):
+            own = {hole.column: row for hole, row in lent.items() if hole.node == node}
+            arrays[node] = self._prepared(node, own)
+        return self.point._replace(arrays=arrays, columns=columns)
+
+    def _prepared(self, name: str, donor: Mapping[str, Donor]) -> PyTree:
         table = self._subset(name)
         assert table is not None
         # Values from different rows may not go together, as an entry after an exit.
-        for each in (donor, dict.fromkeys(table.gaps, max(*donor.values(), table.first))):
+        shared = max([*donor.values(), table.first], key=np.max)
+        for each in (donor, dict.fromkeys(table.gaps, shared)):
             try:
                 with attributed_to(name), collected_warnings():
                     prepared = table.lent(each).prepared(self.plan.nodes[name].block.prepare)[0]
@@ -121,9 +151,13 @@ class GapTest:
                 continue
         return self.point.arrays[name]
 
-    def _refusal(self, holes: list[Hole], system: System, other: Point) -> Error:
+    def _refusal(self, holes: list[Hole], system: System, lent: Loan) -> Error:
         gaps = {hole: self.holes[hole].gaps[hole.column] for hole in holes}
-        reaching = self._rows_that_matter(system, other)
+        reaching = self._rows_that_matter(system, self._trial(lent))
+        if reaching.any() and any(map(np.ndim, lent.values())):
+            # Only some random stand-ins showed. Give every row one that did.
+            lent = {hole: int(np.take(rows, reaching.argmax())) for hole, rows in lent.items()}
+            reaching |= self._rows_that_matter(system, self._trial(lent))
         if not any((gap.rows & reaching).any() for gap in gaps.values()):
             reaching = np.ones(self.table.n, bool)
         hole, gap = next(each for each in gaps.items() if (each[1].rows & reaching).any())

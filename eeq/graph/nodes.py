@@ -4,13 +4,15 @@ import dataclasses
 import functools
 import graphlib
 import keyword
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 from jaxtyping import PyTree
 
 from eeq.base.errors import ModelError, in_block, listing
-from eeq.base.pytree import Layout
+from eeq.base.pytree import Layout, Sum
 from eeq.graph.block import Block, Group, Objective
 from eeq.graph.context import RESERVED, Context, arguments
 from eeq.runtime.fingerprint import known_digest
@@ -120,7 +122,20 @@ class Node:
     def live(self, site: Site, own: PyTree, context: Context) -> PyTree:
         if callable(site):
             return context.call_live(site, own)
-        return getattr(self.block, site)(*([] if site == "compute" else [own]), context)
+        value = getattr(self.block, site)(*([] if site == "compute" else [own]), context)
+        return self._as_sum(site, value) if site in ("residual", "loss") else value
+
+    def _as_sum(self, site: str, value: object) -> Sum:
+        if not isinstance(value, Sum):
+            raise ModelError(
+                f"Its {site} gives no Sum. Return extend.weighted_sum(values, context.weights), "
+                "with a row of values for each row of the data."
+            )
+        shape = () if site == "loss" else (self.size,)
+        if np.size(value.total) != math.prod(shape):
+            wanted = "one" if site == "loss" else f"{self.size}, one for each parameter"
+            raise ModelError(f"Its {site} has {np.size(value.total)} values a row. Give {wanted}.")
+        return value if np.shape(value.total) == shape else Sum(*(x.reshape(shape) for x in value))
 
     def reads_live(self, traced: Site | None) -> Collection[str]:
         """The stack's names that are read outside its programs, or by the one that is `traced`."""

@@ -103,6 +103,12 @@ def within(id: ArrayLike, order: ArrayLike | None = None) -> Within:
     if ids.ndim != 1 or times.shape != ids.shape:
         raise ModelError("within() needs an id, and any order=, with one value for each row.")
     ids, times = jax.lax.stop_gradient((ids, times))
+    require(
+        jnp.abs(ids) < 2.0**53,
+        "The id {} has too many digits to be told from its neighbours as a number. Make that "
+        "column text, as in frame.astype(dict(id=str)).",
+        ids,
+    )
     padding = _padding(ids, times)
     rows = jnp.lexsort((times, ids, padding))
     first = (ids[rows] != jnp.roll(ids[rows], 1)).at[0].set(True) | padding[rows]

@@ -61,7 +61,8 @@ def chosen_rows(table: Table, choose: Callable[[Columns], ArrayLike]) -> RowMask
     for name in read:
         if chosen is not None and (filled := gaps_in(table, name)) is not None:
             inside = np.flatnonzero(chosen & filled.inside)[:1].tolist()
-            tables = (filled.lent({name: donor}) for donor in [*filled.donors(name), *inside])
+            donors = [*filled.donors(name), *inside, *filled.scattered(name)]
+            tables = (filled.lent({name: donor}) for donor in donors)
             others = [attempt({name: each.column(name)})[0] for each in tables]
             rows = np.any([each != chosen for each in others if each is not None], axis=0)
             if (rows & ~filled.chosen).any():

@@ -36,7 +36,16 @@ class Condition:
     text: str
 
     def __call__(self, data: Mapping[str, Either | Labels]) -> Bool[Either, " n"]:
-        return _truth(_tree(self.text), data)
+        tree = _tree(self.text)
+        if not any(map(_computes, ast.walk(tree))):
+            return _truth(tree, data)
+        surely, perhaps = _bounds(tree, data)
+        require(
+            surely == perhaps,
+            f"In some rows where={self.text!r} turns on an undefined number, such as the log of a "
+            'negative one. Decide those rows first, as in "x > 0 and log(x) < 1".',
+        )
+        return surely
 
 
 @functools.lru_cache(maxsize=1024)
@@ -93,6 +102,26 @@ def _asks(node: ast.expr) -> str | None:
     if called(node) == "observed" and isinstance(node, ast.Call) and len(node.args) == 1:
         return getattr(node.args[0], "id", None) or str(ast.literal_eval(node.args[0]))
     return None
+
+
+def _computes(node: ast.AST) -> bool:
+    return isinstance(node, ast.BinOp) or (isinstance(node, ast.Call) and not _asks(node))
+
+
+def _bounds(node: ast.expr, data: Mapping[str, Values]) -> list[Bool[Either, " n"]]:
+    """Where it holds if every comparison with NaN goes against it, and if every one goes for it."""
+    if isinstance(node, ast.BoolOp):
+        join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
+        sides = zip(*(_bounds(each, data) for each in node.values), strict=True)
+        return [functools.reduce(join, side) for side in sides]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+        return [side ^ True for side in _bounds(node.operand, data)[::-1]]
+    truth = _truth(node, data)
+    operands = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
+    operands = [each for each in operands if not isinstance(each, ast.List | ast.Tuple | ast.Set)]
+    numbers = (_number(each, data) for each in operands if any(map(_computes, ast.walk(each))))
+    unknown = functools.reduce(operator.or_, (x != x for x in numbers), False)
+    return [truth & (unknown ^ True), truth | unknown]
 
 
 def _truth(node: ast.expr, data: Mapping[str, Values]) -> Bool[Either, " n"]:

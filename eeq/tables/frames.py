@@ -43,7 +43,23 @@ def as_frame(data: object) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
         )
     if len(frame) == 0:
         raise DataError("The data has no rows. Check the filter or the file that it came from.")
-    return frame, matrices
+    return _with_decimals(frame), matrices
+
+
+def _with_decimals(frame: pd.DataFrame) -> pd.DataFrame:
+    """Widened as it is, a single-precision 0.1 is more than 0.1, and fails `x <= 0.1`."""
+
+    def were_typed(values: np.ndarray) -> bool:
+        # One or two may have been computed, such as an imputed mean.
+        return sum(np.float32(f"{x:.6g}") != x for x in pd.unique(values) if x == x) <= 2
+
+    for position, dtype in enumerate(frame.dtypes.values):
+        if getattr(dtype, "numpy_dtype", dtype) == np.float32:
+            values = frame.iloc[:, position].to_numpy(np.float32, na_value=np.nan)
+            if were_typed(values[:64]) and (values > np.floor(values)).any() and were_typed(values):
+                codes, distinct = pd.factorize(values, use_na_sentinel=False)
+                frame.isetitem(position, distinct.astype(str).astype(float)[codes])
+    return frame
 
 
 def _from_file(path: str | os.PathLike[str]) -> pd.DataFrame:

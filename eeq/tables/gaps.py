@@ -5,15 +5,20 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from eeq.base.errors import DataError, listing
 from eeq.tables.frames import holds_numbers
 
 RowMask: TypeAlias = Bool[np.ndarray, " rows"]
+# The row that lends its value to a column's gaps; or one for each row.
+Donor: TypeAlias = int | Int[np.ndarray, " rows"]
+Donors: TypeAlias = Int[np.ndarray, "trials rows"]
 
 # The most stand-ins that are tried for a column of categories, and for a measurement.
 LEVELS, QUANTILES = 12, 5
+# About this many random ones are tried as well, over all of a column's gaps.
+DRAWS = 400
 # In place of donors, for a column with one value, which could not show a dependence on it.
 SHIFTS = {-1: 1.0, -2: -1.0}
 
@@ -77,17 +82,18 @@ def donors(values: pd.Series | np.ndarray, among: RowMask) -> list[int]:
 def filled(
     frame: pd.DataFrame,
     matrices: Mapping[str, np.ndarray],
-    fills: Mapping[str, tuple[RowMask, int]],
+    fills: Mapping[str, tuple[RowMask, Donor]],
 ) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
     """The data, in which some rows of some columns have the value of a donor row."""
     frame, matrices = frame.copy(deep=False), dict(matrices)
     for name, (rows, donor) in fills.items():
-        source = np.where(rows, rows.argmin() if donor < 0 else donor, np.arange(len(rows)))
+        shift = SHIFTS.get(donor, 0) if isinstance(donor, int) else 0
+        source = np.where(rows, rows.argmin() if shift else donor, np.arange(len(rows)))
         if name in matrices:
             matrices[name] = matrices[name][source]
-            matrices[name][rows] += SHIFTS.get(donor, 0)
+            matrices[name][rows] += shift
             continue
         frame[name] = frame[name].array.take(source)
-        if donor in SHIFTS and holds_numbers(frame[name]):
-            frame[name] = frame[name].to_numpy(float) + rows * SHIFTS[donor]
+        if shift and holds_numbers(frame[name]):
+            frame[name] = frame[name].to_numpy(float) + rows * shift
     return frame, matrices

@@ -6,6 +6,7 @@ stand-ins, and refuses a fit whose results move.
 """
 
 import re
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from eeq.base.arrays import Either
 from eeq.base.errors import DataError
-from eeq.tables.gaps import Gap, RowMask, donors, filled
+from eeq.tables.gaps import DRAWS, Donor, Donors, Gap, RowMask, donors, filled
 from eeq.tables.table import MissingValues, Table
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ class Subset(Table):
         whole: Table,
         chosen: RowMask,
         gaps: Mapping[str, Gap],
-        donor: Mapping[str, int] | None = None,
+        donor: Mapping[str, Donor] | None = None,
     ) -> None:
         vars(self).update(vars(whole))
         self.whole, self.chosen, self.gaps, self.donor = whole, chosen, dict(gaps), donor or {}
@@ -55,7 +56,7 @@ class Subset(Table):
                 gaps = table.gaps | {k: x.joined(table.gaps.get(k)) for k, x in found.gaps.items()}
                 table = Subset(self.whole, self.chosen, gaps, self.donor)
 
-    def lent(self, donor: Mapping[str, int]) -> "Subset":
+    def lent(self, donor: Mapping[str, Donor]) -> "Subset":
         """The same, with the stand-ins of some columns from other rows."""
         return Subset(self.whole, self.chosen, self.gaps, donor)
 
@@ -63,6 +64,12 @@ class Subset(Table):
         """The rows to try stand-ins from."""
         values = self.matrices[name] if name in self.matrices else self.series(name)
         return self.memo(("donors", name), lambda: donors(values, self.inside))
+
+    def scattered(self, name: str) -> Donors:
+        """Random ones for each row, which fall between those, and vary apart in each column."""
+        random = np.random.default_rng(zlib.crc32(str(name).encode()))
+        count = np.clip(DRAWS // max(self.gaps[name].rows.sum(), 1), 2, 8)
+        return random.choice(np.flatnonzero(self.inside), (count, self.n))
 
     def rebuilt(self, *, keep: np.ndarray | None = None, pad: bool) -> Table:
         if keep is not None:

@@ -200,3 +200,52 @@ def test_a_study_of_data_with_gaps_equals_one_without():
         for each in (complete, partial)
     )
     assert_allclose(first[["estimate", "se"]], second[["estimate", "se"]], rtol=1e-7)
+
+
+def mean_prediction(q, weights):
+    return jnp.average(q.predict(), weights=weights)
+
+
+def test_a_gap_is_found_in_a_narrow_band_of_values_or_between_two_columns():
+    band = Linear("y ~ I((x > 1.1) & (x < 1.3))", where="s == 1")
+    with pytest.raises(eeq.DataError, match="'x' has missing values in 200 rows"):
+        eeq.Stack(q=band, mean=eeq.Derived(mean_prediction)).fit(spoilt(["x"]))
+
+    def improved(share, data):
+        return (data["later"] > data["x"]) - share * (data.observed("x") & data.observed("later"))
+
+    data = spoilt(["x"]).assign(later=lambda d: d.x + 0.1 + 0.05 * d.z)
+    with pytest.raises(eeq.DataError, match="What stands in for the missing values"):
+        eeq.Stack(share=eeq.Equation(improved)).fit(data)
+
+
+def test_an_intermediate_is_nan_where_a_gap_reaches_it():
+    stack = eeq.Stack(
+        q=Linear("y ~ x", where="s == 1"),
+        u=eeq.Intermediate(lambda q: jnp.exp(q.predict())),
+        mean=Mean("y", where="s == 1", weight=lambda u: u),
+    )
+    fit = stack.fit(spoilt(["x"]))
+    assert (np.isnan(fit["u"]) == (DATA.s != 1)).all()
+    assert_allclose(fit["u"], np.exp(fit["q"].predict()))
+
+
+def test_a_design_needs_values_only_where_its_readers_do():
+    def stack(mask):
+        def squares(b, X, data):
+            return mask(data) * (data["y"] - X.matrix() @ b) ** 2
+
+        return eeq.Stack(X=eeq.Design("x + site"), b=eeq.Loss(squares, like="X"))
+
+    data, expected = spoilt(["x", "site"]), eeq.Stack(b=Linear("y ~ x + site", where="s == 1"))
+    found = stack(lambda data: data.observed("x")).fit(data)
+    assert_allclose(found.summary(), expected.fit(data).summary(), 1e-8)
+    with pytest.raises(eeq.DataError, match="has missing values in 200 rows"):
+        stack(lambda data: 1.0).fit(data)
+
+
+def test_a_condition_may_not_turn_on_an_undefined_number():
+    guarded = eeq.Stack(mean=Mean("y", where="not (z > 0 and log(z) < 0)")).fit(DATA)
+    assert_allclose(guarded.params, DATA.y[~DATA.z.between(0, 1)].mean())
+    with pytest.raises(eeq.DataError, match="turns on an undefined number"):
+        eeq.Stack(mean=Mean("y", where="not log(z) < 0")).fit(DATA)

@@ -68,3 +68,8 @@ def test_a_repeated_time_is_refused():
         eeq.Stack(total=eeq.Derived(total)).fit(panel(0), cluster="id")
     with pytest.raises(eeq.ModelError, match=r"Give within\(\) the columns"):
         eeq.within("id")
+
+
+def test_ids_that_floats_cannot_tell_apart_are_refused():
+    with pytest.raises(eeq.DataError, match=r"too many digits.*text"):
+        eeq.within(10.0**17 + np.arange(4), order=np.arange(4))

@@ -183,3 +183,10 @@ def test_formulas_code_levels_as_they_were_fitted(cohort):
     for unseen in ({"s": 7}, {"g": "q"}):
         with pytest.raises(eeq.DataError, match="level"):
             model.predict(cohort.assign(**unseen))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32"])
+def test_single_precision_decimals_compare_as_they_were_typed(dtype):
+    data = pd.DataFrame({"dose": pd.array([0.1, 0.2, 0.1, 1 / 3], dtype), "y": [1.0, 5, 2, 7]})
+    fit = eeq.Stack(mean=eeq.models.Mean("y", where="dose <= 0.1")).fit(data)
+    assert fit.params.item() == pytest.approx(1.5) and data.dose.dtype == dtype
