@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from eeq.base.errors import ModelError
@@ -31,9 +30,9 @@ class _Location(Model):
         values = table.numeric(self.column)
         if values.ndim > 1:
             raise ModelError(f"Column {self.column!r} is a matrix. Give its columns one by one.")
-        # A code in the other rows must not drag the start away.
-        used = table.used() > 0
-        return values if table.traced else np.where(used, values, values[used.argmax()])
+        # Neither padding nor a code in the other rows may move the start.
+        xp, used = table.xp, table.used() > 0
+        return xp.where(used, values, xp.where(used, values, 0).sum() / used.sum())
 
     def start(self, arrays: Array) -> Array:
         return arrays.mean()

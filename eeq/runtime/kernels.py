@@ -90,7 +90,10 @@ class Kernel:
             return job, jax.tree.structure(result)
         lowering, structure = self._lower(args)
         address = lowering.address
-        start = functools.partial(_pool(os.getpid()).submit, lambda: Runnable(lowering.compiled()))
+
+        def start() -> Job:
+            return _pool(os.getpid()).submit(lambda: Runnable(lowering.compiled()))
+
         if address.name is None:
             return start(), structure
         if address.is_enough:

@@ -13,7 +13,7 @@ import eeq
 from eeq import extend
 from eeq.estimators import standardized_risk
 from eeq.graph.twins import Twins
-from eeq.models import Cox, Logistic, Multinomial, Ridge
+from eeq.models import Cox, Logistic, Multinomial, Quantile, Ridge
 from eeq.tables.anonymous import AnonymousDesign
 
 
@@ -52,6 +52,12 @@ def test_a_subgroup_compiles_nothing(cohort):
         subgroup = risk().fit(everyone[: len(cohort)]).summary()
     assert compiled == []
     assert_allclose(subgroup, risk().fit(cohort).summary(), 1e-9)
+
+
+def test_an_earlier_fit_to_more_rows_changes_no_quantile(cohort):
+    stack, data = eeq.Stack(median=Quantile("cost", 0.5)), cohort.assign(its_own=1)
+    stack.fit(pd.concat([data] * 2))
+    assert_allclose(stack.fit(data).summary(), stack.fit(cohort).summary(), 1e-9)
 
 
 def mean_of(read):
