@@ -1,4 +1,4 @@
-"""AIPTW-AIPCW with standard errors, 12 covariates and one horizon, beside riskRegression::ate.
+"""AIPTW-AIPCW with standard errors and 12 covariates, beside riskRegression and mets.
 
 A size given as an argument, as in `bench_competing.py 500`, runs only the comparison, at that size.
 """
@@ -22,6 +22,16 @@ seconds <- system.time({{
              estimator = "AIPTW", product.limit = FALSE, verbose = FALSE)
 }})[["elapsed"]]
 out <- list(seconds = seconds, result = c(fit$diffRisk$estimate, fit$diffRisk$se))
+"""
+# It has no augmentation for censoring, and a Kaplan-Meier curve for that in each arm.
+SIMPLER = f"""
+suppressMessages(library(mets))
+d$A <- factor(d$A)
+seconds <- replicate(3, system.time(
+  binregATE(Event(time, event) ~ A + {COVARIATES}, d, cause = 1, time = 10,
+            treat.model = A ~ {COVARIATES}, cens.model = ~ strata(A))
+)[["elapsed"]])
+out <- list(seconds = median(seconds))
 """
 
 
@@ -64,6 +74,8 @@ def compare(n):
     frames = [generate(n, seed) for seed in range(6)]
     (first, warm, found), peak = isolated(run, frames)
     report(f"n = {n:,}", f"eeq {warm:.3g} s warm, {first:.3g} s first, {peak:.2f} GB")
+    (_, curve, _), _ = isolated(run, frames[:2], np.linspace(1, 10, 50))
+    report("curves at 50 times", f"{curve:.3g} s warm; {curve / warm:.1f} times one time")
     peer = run_r(PEER, frames[0])
     if peer is None:
         return None
@@ -76,12 +88,27 @@ def compare(n):
     return seconds
 
 
-def scale(peer):
-    (first, _, _), peak = isolated(run, [generate(21_149, 0)])
-    report("n = 21,149, memory", f"{peak:.2f} GB", "under 2 GB", peak < 2)
+def registry(peer):
+    """Continuous times, where blocks of time do the work."""
+    frame = generate(21_149, 0)
+    (first, warm, _), peak = isolated(run, [frame] * 3)
+    report("n = 21,149", f"{warm:.3g} s warm, {peak:.2f} GB", "under 2 GB", peak < 2)
     met = None if peer is None else first < peer
     report("n = 21,149, first call", f"{first:.3g} s", "less than the peer at n = 2,000", met)
+    if (simpler := run_r(SIMPLER, frame)) is not None:
+        seconds = simpler["seconds"]
+        report("mets::binregATE", f"{seconds:.3g} s", "slower than eeq, warm", warm < seconds)
 
+    (first, large, _), peak = isolated(run, [generate(211_490, 0)] * 2)
+    report("n = 211,490", f"{large:.3g} s warm, {first:.3g} s first, {peak:.2f} GB")
+    report("ten times the subjects", f"{large / warm:.1f} times", "under 30", large < 30 * warm)
+
+    (_, curve, _), peak = isolated(run, [frame] * 2, np.linspace(1, 10, 50))
+    what = f"{curve:.3g} s warm, {peak:.2f} GB; {curve / warm:.1f} times one time"
+    report("n = 21,149, curves at 50 times", what, "under 6", curve < 6 * warm)
+
+
+def whole_days():
     measured = []
     for n in (20_000, 200_000):
         (first, warm, _), peak = isolated(run, [generate(n, 0, days=True)] * 2)
@@ -91,12 +118,10 @@ def scale(peer):
     for what, ratio in zip(("time", "memory"), np.divide(*measured[::-1]), strict=True):
         report(f"ten times the subjects, {what}", f"{ratio:.1f} times", "at most 15", ratio <= 15)
 
-    (_, warm, _), _ = isolated(run, [generate(2000, 0)] * 2, np.linspace(1, 10, 50))
-    report("n = 2,000, curves at 50 times", f"{warm:.3g} s warm")
-
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         compare(int(sys.argv[1]))
     else:
-        scale(compare(2000))
+        registry(compare(2000))
+        whole_days()

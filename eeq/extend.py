@@ -18,7 +18,7 @@ from eeq.inference.summary import Summary
 from eeq.inference.test_inversion import ScoreBlock
 from eeq.inference.view import FitView, resampled, view
 from eeq.numerics.near_ties import merge_near_ties
-from eeq.tables.events import event_codes
+from eeq.tables.events import event_codes, may_be_tied
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.formula import parse as parse_formula
 from eeq.tables.grid import Grid
@@ -64,6 +64,7 @@ __all__ = [
     "find_lags",
     "lack_of_fit",
     "listing",
+    "may_be_tied",
     "merge_near_ties",
     "nearest",
     "on_host",

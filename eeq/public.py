@@ -14,7 +14,7 @@ from eeq.inference.results import load
 from eeq.inference.score_test import score_test
 from eeq.inference.verification import assert_influence, check_influence
 from eeq.models.debiasing import debias
-from eeq.numerics.risk_sets import risk_set_sum
+from eeq.numerics.risk_sets import risk_set_integral, risk_set_sum
 from eeq.numerics.subjects import within
 from eeq.simulation import simulate
 from eeq.stack import Stack
@@ -44,6 +44,7 @@ __all__ = [
     "load",
     "m_estimate",
     "read",
+    "risk_set_integral",
     "risk_set_sum",
     "score_test",
     "simulate",

@@ -14,6 +14,7 @@ from eeq.models.multinomial import Multinomial
 from eeq.models.network import Network
 from eeq.models.pooled import PooledModel
 from eeq.models.pooled_logistic import PooledLogistic
+from eeq.models.processes import average_at, counting_process, integral, product_integral
 from eeq.models.propensity import Propensity
 from eeq.models.proportionality import proportional_hazards
 from eeq.models.robust import Huber, Ridge
@@ -45,8 +46,12 @@ __all__ = [
     "TwoStageLeastSquares",
     "Weibull",
     "added_information",
+    "average_at",
+    "counting_process",
     "for_own_rows",
     "illness_death_model",
+    "integral",
     "martingale_residuals",
+    "product_integral",
     "proportional_hazards",
 ]

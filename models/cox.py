@@ -1,5 +1,6 @@
 """The Cox model. Its baseline hazard is a function of the coefficients and the weights."""
 
+import numbers
 from collections.abc import Sequence
 from typing import ClassVar, TypeVar
 
@@ -11,7 +12,7 @@ from jaxtyping import Float
 
 from eeq.base.arrays import ByRow, Either, Theta
 from eeq.base.checks import require
-from eeq.base.errors import check_choice
+from eeq.base.errors import ModelError, check_choice
 from eeq.base.pytree import Sum, on_host
 from eeq.engine.estimates import Estimates
 from eeq.graph.context import Context
@@ -22,6 +23,7 @@ from eeq.models.partial_likelihood import CoxArrays, partial_loss
 from eeq.models.paths import Subjects
 from eeq.models.ties import Copies
 from eeq.models.whole_curves import OwnCurves
+from eeq.numerics.near_ties import snap
 from eeq.tables.formula import parse
 from eeq.tables.table import Table
 
@@ -47,8 +49,6 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
     title: ClassVar[str]
     fitted_reads: ClassVar[bool] = True
     has_baseline: ClassVar[bool] = True
-    # Whether data with no events are refused. A subclass that allows them must define the fit.
-    needs_events: ClassVar[bool] = True
     curvature_floor: ClassVar[float] = 1e-12
     divergence: ClassVar[str | None] = (
         "The partial likelihood is monotone: a group has no events, or the covariate orders the "
@@ -93,7 +93,8 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
             events_first=self._events_first,
         )
         event = table.xp.equal(follow_up.code, self.cause if causes else 1).astype(float)
-        table.require(event.any() | (not self.needs_events), self._no_events)
+        needed = self._needed(follow_up, event)
+        table.require(event.any() | (needed is not None), self._no_events)
         design = self.build_design(formula, table, intercept=False)
         offset: Float[Either, ""] = None
         if design.offset is not None:
@@ -114,7 +115,11 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
             subjects,
             None,
             copies is None and follow_up.untied(table, event, sample),
+            needed,
         )
+
+    def _needed(self, follow_up: FollowUp, event: ByRow) -> ByRow | None:
+        return None
 
     def review(self, estimates: Estimates, name: str) -> Sequence[str]:
         arrays: CoxArrays = estimates.point.arrays[name]
@@ -136,7 +141,7 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
         )
 
     def _require_events(self, weights: ByRow, arrays: CoxArrays) -> None:
-        if self.needs_events:
+        if arrays.needed is None:
             require(jax.lax.stop_gradient(weights) @ arrays.event > 0, self._no_events)
 
     def _current(self, context: Context) -> tuple[CoxArrays, ByRow]:
@@ -158,10 +163,11 @@ class ProportionalHazards(OwnCurves, WithOffset, Regression):
         self._require_events(weights, arrays)
         arrays = arrays.without_last_tie(weights) if self._events_first else arrays
         loss = partial_loss(arrays, params, weights, self.ties)
-        if not self._events_first:
+        if not self._events_first and arrays.needed is None:
             return loss
-        # If nobody is censored before the end, any coefficients give the same hazard: take 0.
-        idle = jax.lax.stop_gradient(weights) @ arrays.event == 0
+        # With no event before the end, any coefficients give the same hazard until then: take 0.
+        telling = arrays.event * (1 if arrays.needed is None else arrays.needed)
+        idle = jax.lax.stop_gradient(weights) @ telling == 0
         return Sum(
             jnp.where(idle, params @ params / 2, loss.total), jnp.where(idle, 1.0, loss.size)
         )
@@ -191,6 +197,8 @@ class Cox(ProportionalHazards):
         events_first: With `cause=0`, whether an event precedes a censoring at the same time, as
             censoring weights need. By default it does.
         exact_times: True if times that differ only by rounding error are not to be tied.
+        needed_until: The last time at which the hazard will be read, or `np.inf`. With no event
+            before it, the hazard there is 0, so the coefficients are 0 and the fit is not refused.
         where: The rows to fit on, as text or a function. Predictions cover all rows.
         weight: A function that gives further weights.
         offset: A function that gives an offset.
@@ -198,6 +206,7 @@ class Cox(ProportionalHazards):
 
     events_first: bool | None = eqx.field(default=None, kw_only=True)
     exact_times: bool = eqx.field(default=False, kw_only=True)
+    needed_until: float | None = on_host(default=None, kw_only=True)
 
     title: ClassVar[str] = "Cox"
     can_be_widened: ClassVar[bool] = True
@@ -205,10 +214,27 @@ class Cox(ProportionalHazards):
     def __check_init__(self) -> None:
         puts_events_first(self.events_first, self.cause)
         check_choice("exact_times", self.exact_times, (True, False))
+        if not isinstance(self.needed_until, numbers.Real | None):
+            raise ModelError(f"needed_until={self.needed_until!r} must be one time, or np.inf.")
 
     @property
     def _merges(self) -> bool:
         return not self.exact_times
+
+    def _needed(self, follow_up: FollowUp, event: ByRow) -> ByRow | None:
+        if self.needed_until is None:
+            return None
+        time, scale = follow_up.time, follow_up.sets.scale
+        time = time if scale is None else snap(time, [self.needed_until], scale)
+        return event * (time < self.needed_until)
+
+    def notes(self, arrays: CoxArrays) -> tuple[str, ...]:
+        notes = super().notes(arrays)
+        if arrays.needed is None or arrays.needed.any():
+            return notes
+        what = "is censored" if self.cause == 0 else f"has cause {self.cause or 1}"
+        what += " before the last horizon" * (self.needed_until != np.inf)
+        return *notes, f"No row {what}, so that model is not fitted and its coefficients show as 0."
 
     @property
     def _events_first(self) -> bool:

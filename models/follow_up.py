@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from eeq.base.arrays import ByRow, Codes, Either
@@ -32,6 +33,8 @@ class FollowUp(Frozen):
     code: ByRow = by_row()  # 0 for censored, else the cause
     stratum: Codes | None = by_row()
     strata: Levels = eqx.field(static=True)
+    clock: Hashable = eqx.field(static=True)  # equal in models with the same `time` and `entry`
+    most_times: int | None = eqx.field(static=True)  # a coarse bound, if rows outnumber times
 
     @staticmethod
     def of(
@@ -83,7 +86,8 @@ class FollowUp(Frozen):
             # By less than a near tie, so that a curve is read as before. 0 has no relative step.
             early = stop - (code > 0) * table.xp.maximum(table.xp.abs(stop) * 2.0**-51, 1e-300)
             sets = RiskSets.build(early, start, stratum).replace(scale=sets.scale)
-        return FollowUp(sets, stop, start, code, stratum, levels)
+        most = table.memo(("most times", time, entry, merge), lambda: _most_times(table, stop))
+        return FollowUp(sets, stop, start, code, stratum, levels, (time, entry, merge), most)
 
     def untied(self, table: Table, event: Array, key: Hashable) -> bool:
         """Whether to compile the shorter program that holds when no event shares its time.
@@ -208,6 +212,13 @@ def stratum_codes(
             codes = table.codes(name, levels)
         stratum = codes if stratum is None else stratum * len(levels) + codes
     return stratum
+
+
+def _most_times(table: Table, time: ByRow) -> int | None:
+    if table.traced or table.size <= 4096:
+        return None
+    count = len(pd.unique(time))
+    return next((x for x in (64, 1024, 4096, 16384) if count <= x < table.size), None)
 
 
 def _check_precision(table: Table, time: str) -> None:

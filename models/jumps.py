@@ -21,6 +21,7 @@ from eeq.base.arrays import ByRow, Codes
 from eeq.base.errors import DataError
 from eeq.graph.evaluation import gated
 from eeq.models.cox import FittedCox
+from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import FollowUp
 
 # Jumps are held as times × strata; this many numbers take 0.5 GB.
@@ -36,14 +37,15 @@ class Jumps(NamedTuple):
     linear: Array | None = None  # c; None where it is 1 throughout
     small: Array | None = None  # about 1/d, the share of the jump that one event makes
 
-    @property
-    def is_cumulative(self) -> bool:
-        """Whether `exponential_loss` is 1 - exp(-h), so that survival is exp(-Σh)."""
-        return (self.linear is None) == (self.small is None)
-
     def of_rows(self, stratum: Codes | None) -> "Jumps":
-        """From one time's jumps by stratum."""
-        return jax.tree.map(lambda values: values[0 if stratum is None else stratum], self)
+        """From one time's jumps, with the strata on the last axis, where the rows then are."""
+
+        def read(values: Array) -> Array:
+            if stratum is None:
+                return values
+            return jnp.take_along_axis(values, stratum, -1, mode="promise_in_bounds")
+
+        return jax.tree.map(read, self)
 
     def chance(self, ratio: ByRow) -> ByRow:
         """The chance of the event, for rows at risk with these relative hazards."""
@@ -55,8 +57,9 @@ class Jumps(NamedTuple):
     def exponential_loss(self, ratio: ByRow) -> ByRow:
         """The share of survival that is lost, if each small jump h leaves exp(-h) of it."""
         hazard = ratio * self.size
-        excess = hazard - 1 + jnp.exp(-hazard)
-        return self.chance(ratio) - (excess if self.small is None else self.small * excess)
+        if self.small is None or self.linear is not None:
+            return 1 - jnp.exp(-hazard)
+        return hazard - self.small * (hazard - 1 + jnp.exp(-hazard))
 
 
 def count_strata(follow_up: FollowUp) -> int:
@@ -85,8 +88,8 @@ def cox_jumps(model: FittedCox, slot: Codes, times: int, *, split: bool = True) 
         return by_time(follow_up, slot, times, values)
 
     size = summed(model.increments())
-    if model.baseline == "product-limit":
-        return Jumps(size, jnp.zeros_like(size), jnp.zeros_like(size))
+    if split and model.baseline == "product-limit":
+        return Jumps(size, jnp.zeros_like(size))
     if model.arrays.untied or not split:
         return Jumps(size)
     weights = sets.items(model.weights)
@@ -103,6 +106,14 @@ def cox_jumps(model: FittedCox, slot: Codes, times: int, *, split: bool = True) 
     if model.baseline_gate is not None:
         small = gated(small, model.baseline_gate)
     return Jumps(size, small if model.ties == "efron" else None, small)
+
+
+def curve_jumps(model: FittedKaplanMeier, slot: Codes, times: int) -> Jumps:
+    """The share of the risk set that has the event."""
+    sets = model.follow_up.sets
+    weights = sets.items(model.weights)
+    deaths = sets.exits(sets.items(model.weights * model.event))
+    return Jumps(by_time(model.follow_up, slot, times, _divide(deaths, sets.at_risk(weights))))
 
 
 def _divide(top: Array, bottom: Array) -> Array:

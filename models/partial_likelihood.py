@@ -25,6 +25,8 @@ class CoxArrays(Frozen):
     subjects: Subjects | None  # None without entry times
     lingering: Lingering | None
     untied: bool = eqx.field(static=True)  # no event shares its time, so ties need no work
+    # 1 for an event before `needed_until`. As an array, it lets models share compiled code.
+    needed: ByRow | None = by_row()
 
     def ties(self, rule: str) -> Ties:
         sets = self.follow_up.sets

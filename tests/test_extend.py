@@ -16,6 +16,7 @@ from eeq.models import Linear, Logistic, Propensity, for_own_rows
 
 ROOT = Path(__file__).parents[1]
 FAMILIES = (
+    "competing",
     "longitudinal",
     "multistate",
     "standardization",

@@ -51,6 +51,8 @@ RESULTS = (
     "eeq.models.pooled.PooledCells",
     "eeq.models.pooled.FittedPooled",
     "eeq.tables.grid_design.GridDesign",
+    "eeq.models.processes.CountingProcess",
+    "eeq.models.processes.Process",
 )
 # Of these, only the members that docs/extending.md lists are promised.
 SEEN = {"Block", "Context", "Factor", "Formula", "Frozen", "Sum", "Summary", "Table"}

@@ -195,3 +195,23 @@ def risk_set_sum(
         merge=True,
     )
     return sets.rows(sets.at_risk(sets.items(values)))
+
+
+def risk_set_integral(
+    values: ArrayLike, time: ArrayLike, *, strata: ArrayLike | None = None
+) -> Array:
+    """For each row i, the integral of f(t) dt from 0 to `time[i]`, for a function f of risk sets.
+
+    `values` is f at each row's own time, as `risk_set_sum` gives it without `entry`. Such an f is
+    constant from just after one row's time up to the next row's.
+    """
+    values, time = jnp.asarray(values, float), jnp.asarray(time, float)
+    if time.ndim != 1 or values.shape[:1] != time.shape:
+        raise ModelError(
+            f"risk_set_integral got values of shape {values.shape} and times of shape "
+            f"{time.shape}. Give one time, and one row of values, for each row of the data."
+        )
+    codes = None if strata is None else jnp.asarray(getattr(strata, "codes", strata))
+    sets = RiskSets.build(time, None, codes, merge=True)
+    widths = sets.time - jnp.where(sets.opens_stratum, 0, jnp.roll(sets.time, 1))
+    return sets.rows(sets.accumulate(sets.items(values) * _column(widths, values)))

@@ -3,11 +3,13 @@
 import functools
 import hashlib
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from eeq.runtime import disk_cache
 from eeq.runtime.jax_internals import kept_arguments, packed, unpacked
@@ -15,6 +17,17 @@ from eeq.runtime.jax_internals import kept_arguments, packed, unpacked
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NORMAL = {"xla_cpu_use_fusion_emitters": False}
 _refused: set[str] = set()
+COSTLY = "eeq_costly"
+
+
+def costly(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, marked so that any program that calls it is optimised, however few its rows."""
+
+    def marked(*args: PyTree) -> PyTree:
+        return fn(*args)
+
+    marked.__name__ = COSTLY
+    return jax.jit(marked)
 
 
 class Address(NamedTuple):
@@ -50,7 +63,7 @@ class Lowering:
         """It is not quick if its text is shorter than `unless`."""
         self.lowered = traced.lower()
         text = self.lowered.as_text()
-        wanted = _QUICK if quick and len(text) >= unless else _NORMAL
+        wanted = _QUICK if quick and len(text) >= unless and COSTLY not in text else _NORMAL
         self.options = wanted if jax.default_backend() == "cpu" else {}
         libraries = frozenset(re.findall(r'custom_call @"?([A-Za-z0-9]*)', text))
         trees = self.lowered.in_tree, self.lowered.out_tree

@@ -215,6 +215,7 @@ class System:
         """Map a linear function over vectors, a few at a time, to bound memory."""
         # A loss has one number for each row, but an equation has one for each parameter too.
         by_row = sum(1 if isinstance(n.block, Objective) else n.size for n in self.members)
+        by_row = 1 if isinstance(self, Explicit) and self.costly else by_row
         most = max(PASS // (point.weights.shape[0] * by_row), 1)
         if len(vectors) == 1:
             return jax.tree.map(lambda x: x[None], fn(vectors[0]))
@@ -250,6 +251,13 @@ class Explicit(System):
 
     def warm(self, point: Point) -> list[Job]:
         return [*super().warm(point), self._value.start(self._without_own(point))]
+
+    @property
+    def _width(self) -> int:
+        """A costly curve's passes share work. They go in two calls, which can run side by side."""
+        if self.size < 8 or not self.reported or self.rows <= 600 or not self.costly:
+            return super()._width
+        return -(-self.size // max(-(-self.size * self.rows // CHUNK), 2))
 
     def _without_own(self, point: Point) -> Point:
         return point._replace(theta={k: v for k, v in point.theta.items() if k != self.name})

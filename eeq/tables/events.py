@@ -1,7 +1,9 @@
-"""A column of events, checked."""
+"""Columns of events and of their times, checked."""
 
+import numpy as np
 from jaxtyping import Array
 
+from eeq.base.arrays import ByRow, Mask
 from eeq.tables.table import Table
 
 
@@ -28,3 +30,14 @@ def event_codes(table: Table, event: str, *, causes: bool = False) -> Array:
         event,
     )
     return code
+
+
+def may_be_tied(table: Table, times: ByRow, among: Mask) -> bool:
+    """False only if no two subjects `among` the rows share a time, so that simpler code will do.
+
+    It is true under `frequencies=`, and in a compiled study, whose replicates share their code.
+    """
+    if table.traced or (table.sampling is not None and table.sampling.frequencies is not None):
+        return True
+    chosen = times[among & table.real]
+    return len(np.unique(chosen)) < len(chosen)

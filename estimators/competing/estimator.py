@@ -1,47 +1,17 @@
-"""The risk of one cause had everyone been given each treatment.
+"""`competing_risks`: its options, checked, and the stack for the equations in `methods`."""
 
-With F(τ | a, X) the risk by the cause-specific Cox models, W = 1{A = a}/π_a(X), Y the indicator of
-the cause by τ, G the chance of staying uncensored and I the paper's augmentation, the risk under a
-is the mean of
-
-    g-formula     F                                    eq. 3
-    iptw-ipcw     W Y/G(T-)                            eq. 6
-    aiptw-ipcw    W Y/G(T-)       + (1 - W) F          eq. 7
-    iptw-aipcw    W Y/G(T-) + W I                      eq. 8
-    aiptw-aipcw   W Y/G(T-) + W I + (1 - W) F          eq. 9
-
-Each is a step function of τ, whose steps `curve` gives. Time lost is the area under it.
-"""
-
+import dataclasses
+import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
-
-from eeq.base.arrays import ByRow
-from eeq.base.checks import expect
-from eeq.base.errors import ModelError, check_choice, listing
-from eeq.blocks.equations import Derived
+from eeq import Derived, ModelError, Stack
 from eeq.estimators import common
-from eeq.estimators.competing import curve, positivity
-from eeq.estimators.competing.hazards import (
-    CENSORED,
-    CauseSpecific,
-    Hazard,
-    HazardGrid,
-    Timeline,
-    causes_in,
-    split_strata,
-)
-from eeq.graph.block import Block, Group
-from eeq.models.cox import FittedCox
-from eeq.models.multinomial import Coded, Levels
-from eeq.stack import Stack
-from eeq.tables.formula import parse
-from eeq.tables.table import Table
+from eeq.estimators.competing.methods import METHODS, CurveEquations
+from eeq.estimators.competing.timeline import CENSORED, Timeline, causes_in, split_strata
+from eeq.extend import Block, Constant, Group, Levels, Table, check_choice, listing, parse_formula
+from eeq.models import Cox
 
 CONVENTIONS = ("events-first", "riskRegression")
 
@@ -89,15 +59,15 @@ def competing_risks(
         A stack whose targets are the blocks `risk`, `difference` and `ratio`; and, if asked for,
         `time_lost`, `time_lost_difference` and `time_lost_ratio`.
     """
-    check_choice("method", method, curve.METHODS)
+    check_choice("method", method, METHODS)
     check_choice("product_limit", product_limit, (False, True))
     check_choice("ties", ties, ("efron", "breslow"))
     check_choice("time_lost", time_lost, (False, True))
     check_choice("convention", convention, CONVENTIONS)
-    cause, at, form = _code("cause=", cause), common.horizons(times), curve.METHODS[method]
-    horizon, cox = max(at), {"time": time, "event": event, "ties": ties}
+    cause, at, form = _code("cause=", cause), common.horizons(times), METHODS[method]
+    cox = {"time": time, "event": event, "ties": ties}
     events_first = convention == "events-first"
-    recursion = curve.Recursion(form, cause, product_limit, events_first)
+    equations = CurveEquations(form, cause, product_limit, ties, events_first)
     declared = None
     if isinstance(outcome, Mapping):
         outcome = {_code("A key of outcome=", k): formula for k, formula in outcome.items()}
@@ -105,60 +75,8 @@ def competing_risks(
         if cause not in declared:
             raise ModelError(f"outcome= has no formula for cause={cause}. Give one for each cause.")
 
-    def steps(
-        treatment: Coded,
-        grid: HazardGrid,
-        weights: ByRow,
-        outcome: Mapping[int, FittedCox],
-        propensity: common.Chances,
-        censoring: FittedCox,
-    ) -> Float[Array, "levels times"]:
-        """The steps of the risk curves, at the times of the grid."""
-        positivity.require_followed(horizon, grid, weights)
-        as_treated: list[dict[str, Hashable]] = [{}] * len(treatment.levels)
-        as_set = [{treatment.name: level} for level in treatment.levels]
-        hazards, inverse_propensity = {}, jnp.zeros_like(treatment.indicators)
-        for k, model in outcome.items() if form.uses_outcome else ():
-            settings = as_set if form.standardizes else as_treated
-            hazards[k] = Hazard.of(model, grid, weights, settings, events_first)
-            positivity.require_strata_followed(horizon, grid, weights, model, hazards[k], "outcome")
-        if form.weights:
-            own = treatment.indicators * (weights > 0)[None, :]
-            inverse_propensity = own / jnp.where(own > 0, propensity.probabilities(), 1)
-            common.expect_moderate(inverse_propensity, weights, "propensity")
-            lost = hazards[CENSORED] = Hazard.of(censoring, grid, weights, as_treated, events_first)
-            positivity.require_levels_followed(horizon, grid, weights, treatment)
-            positivity.require_strata_followed(horizon, grid, weights, censoring, lost, "censoring")
-        found = curve.steps(recursion, grid, weights, inverse_propensity, hazards)
-        if form.weights:
-            positivity.check_censoring(horizon, grid, weights, treatment, lost, found.inverse)
-        if found.excess is not None:
-            positivity.expect_probabilities(found.excess, product_limit)
-        return found.steps
-
     def target(area: bool) -> Block:
-        def value(
-            treatment: Coded,
-            grid: HazardGrid,
-            weights: ByRow,
-            outcome: Mapping[int, FittedCox] = common.NOT_FITTED,
-            propensity: common.Chances = common.NOT_FITTED,
-            censoring: FittedCox = common.NOT_FITTED,
-        ) -> Float[Array, "levels horizons"]:
-            rises = steps(treatment, grid, weights, outcome, propensity, censoring)
-            remaining = np.array(at)[None, :] - grid.times[:, None]
-            if area:
-                return rises @ jnp.maximum(remaining, 0)
-            risk = rises @ (remaining >= 0)
-            expect(
-                risk <= 1 + 1e-9,
-                "A risk is {}, above 1: neither the weights nor the risks are bounded. Look for "
-                "extreme weights or outlying covariates, or choose an earlier time.",
-                risk,
-            )
-            return risk
-
-        return _Costly(value, names=common.level_names(at), scale=None)
+        return _Costly(dataclasses.replace(equations, area=area).value, common.level_names(at))
 
     def outcome_model(formulas: str | Mapping[int, str]) -> Block:
         return _by_cause(formulas, treatment, cox)
@@ -169,13 +87,23 @@ def competing_risks(
         return common.propensity_model(treatment, formula, reference)
 
     def censoring_model(formula: str) -> Block:
-        return CauseSpecific.of(
-            formula, cause=CENSORED, needed_until=horizon, events_first=events_first, **cox
-        )
+        return _cox(formula, cause=CENSORED, needed_until=max(at), events_first=events_first, **cox)
 
+    timeline = Timeline(
+        time,
+        event,
+        declared,
+        cause,
+        at,
+        events_first,
+        outcome=_texts(outcome) if form.uses_outcome else (),
+        censoring=_texts(censoring) if form.weights else (),
+        varied=treatment if form.standardizes else None,
+    )
     stack = Stack(
         treatment=Levels(treatment, reference),
-        grid=Timeline(time, event, cause, at, form.weights, events_first, declared),
+        grid=timeline,
+        horizons=Constant(at),
         **common.working_model("propensity", propensity, method, form.weights, propensity_model),
         **common.working_model("outcome", outcome, method, form.uses_outcome, outcome_model),
         **common.working_model("censoring", censoring, method, form.weights, censoring_model),
@@ -200,12 +128,23 @@ def _code(option: str, value: object) -> int:
     return int(float(value))
 
 
+def _texts(formulas: str | Mapping[int, str] | None) -> tuple[str, ...]:
+    if isinstance(formulas, Mapping):
+        return tuple(formulas[k] for k in sorted(formulas))
+    return () if formulas is None else (formulas,)
+
+
+def _cox(formula: str, **options: Any) -> Cox:
+    covariates, strata = split_strata(formula)
+    return Cox(covariates, strata=strata or None, **options)
+
+
 def _by_cause(formulas: str | Mapping[int, str], treatment: str, cox: dict[str, str]) -> Group:
     """A Cox model for each cause that was declared, or else that occurs."""
-    texts = [formulas[k] for k in sorted(formulas)] if isinstance(formulas, Mapping) else [formulas]
+    texts = _texts(formulas)
     for text in texts:
-        CauseSpecific.of(text, **cox)
-        if treatment not in parse(text, response=False).variables:
+        _cox(text, **cox)
+        if treatment not in parse_formula(text, response=False).variables:
             raise ModelError(
                 f"The outcome formula {text!r} lacks the treatment, {treatment!r}, and formulas "
                 "are used as written. Add it as a term, or as strata(...)."
@@ -216,6 +155,6 @@ def _by_cause(formulas: str | Mapping[int, str], treatment: str, cox: dict[str, 
             chosen = formulas
         else:
             chosen = dict.fromkeys(causes_in(table, cox["event"]), formulas)
-        return {k: CauseSpecific.of(chosen[k], cause=k, **cox) for k in sorted(chosen)}
+        return {k: _cox(chosen[k], cause=k, needed_until=math.inf, **cox) for k in sorted(chosen)}
 
     return Group(members, f"Cox({listing(dict.fromkeys(texts))}) for each cause")

@@ -1,15 +1,16 @@
 """Whether the data can speak about a horizon: follow-up, censoring and the size of hazards."""
 
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eeq.base.checks import expect, require
-from eeq.base.errors import listing
 from eeq.estimators import common
-from eeq.estimators.competing.hazards import CENSORED, Hazard, HazardGrid
-from eeq.models.cox import FittedCox
-from eeq.models.jumps import count_strata
-from eeq.models.multinomial import Coded
+from eeq.estimators.competing.timeline import CENSORED, Exits, Stratified
+from eeq.extend import ByRow, Coded, Codes, Mask, Scalar, expect, listing, require
+from eeq.models import average_at, integral, product_integral
 
 # A warning is drawn if more than this share of subjects have less than that chance of staying
 # uncensored. Such subjects are seldom seen at the horizon, so no weight need look extreme.
@@ -19,102 +20,134 @@ SLIM_CHANCE = 0.01
 # little over 1. A warning is drawn if that could move a risk by this much.
 MOST_EXCESS = 1e-3
 
+_PAST = "The time {} is past the end of follow-up, {}"
 _EARLIER = "Choose an earlier time, in the data's unit"
 
 
-def _ends(grid: HazardGrid, weights: Array, group: Array, groups: int) -> Array:
-    """When each group's follow-up ends: never if its last rows have events, -inf if it is empty."""
-    time, censored = grid.follow_up.time, grid.follow_up.code == CENSORED
+@dataclasses.dataclass(frozen=True)
+class Guard:
+    exits: Exits
+    treatment: Coded
+    weights: ByRow
+    horizon: Scalar  # the last
 
-    def last(rows: Array) -> Array:
-        return jnp.full(groups, -jnp.inf).at[group].max(jnp.where(rows, time, -jnp.inf))
+    def require_followed(self, in_each_level: bool) -> None:
+        horizon, treatment = self.horizon, self.treatment
+        end = jnp.where(self.weights > 0, self.exits.time, -jnp.inf).max()
+        require(horizon <= end, f"{_PAST}, so the risk is unknown. {_EARLIER}.", horizon, end)
+        for strata in self.exits.outcome:
+            self._require_strata(strata, "outcome")
+        if not in_each_level:
+            return
+        ends = self._ends(treatment.index, len(treatment.levels))
+        for level, end in zip(treatment.levels, ends, strict=True):
+            require(
+                horizon <= end,
+                f"{_PAST}, where {treatment.name} is {level!r}: there the chance of staying "
+                f"uncensored reaches 0. {_EARLIER}.",
+                horizon,
+                end,
+            )
+        for strata in self.exits.censoring:
+            self._require_strata(strata, "censoring")
 
-    end = last(weights > 0)
-    return jnp.where(last((weights > 0) & censored) == end, end, jnp.inf)
+    def _ends(self, group: Codes, groups: int) -> Float[Array, " groups"]:
+        """When each group's follow-up ends: never if its last rows have events, -inf if empty."""
 
+        def last(rows: Mask) -> Array:
+            times = jnp.where(rows & (self.weights > 0), self.exits.time, -jnp.inf)
+            return jnp.full(groups, -jnp.inf).at[group].max(times)
 
-def require_followed(horizon: float, grid: HazardGrid, weights: Array) -> None:
-    end = grid.follow_up.last_time(weights)
-    require(
-        horizon <= end,
-        f"The time {horizon:g} is past the end of follow-up, {{}}, so the risk is unknown. "
-        f"{_EARLIER}.",
-        end,
-    )
+        end = last(jnp.asarray(True)[None])
+        return jnp.where(last(self.exits.code == CENSORED) == end, end, jnp.inf)
 
-
-def require_levels_followed(
-    horizon: float, grid: HazardGrid, weights: Array, treatment: Coded
-) -> None:
-    ends = _ends(grid, weights, treatment.index, len(treatment.levels))
-    for level, end in zip(treatment.levels, ends, strict=True):
+    def _require_strata(self, strata: Stratified, model: str) -> None:
+        ends, columns = self._ends(strata.own, strata.count), listing(strata.columns)
+        ends = jnp.where((self.weights > 0)[None, :], ends[strata.needed], jnp.inf)
         require(
-            horizon <= end,
-            f"The time {horizon:g} is past the end of follow-up, {{}}, where {treatment.name} is "
-            f"{level!r}: there the chance of staying uncensored reaches 0. {_EARLIER}.",
-            end,
+            ends > -jnp.inf,
+            f"The {model} model's strata, by {columns}, include one that lacks a level of "
+            "treatment, so its risk under that level is unknown. Merge sparse strata.",
+        )
+        require(
+            self.horizon <= ends,
+            f"{_PAST}, in one of the {model} model's strata, by {columns}: there the chance of "
+            f"staying uncensored reaches 0. {_EARLIER}, or merge sparse strata.",
+            self.horizon,
+            ends,
+        )
+
+    def inverse_propensity(self, propensity: common.Chances) -> Float[Array, "levels n"]:
+        own = self.treatment.indicators * (self.weights > 0)[None, :]
+        inverse = own / jnp.where(own > 0, propensity.probabilities(), 1)
+        common.expect_moderate(inverse, self.weights, "propensity")
+        return inverse
+
+    def inverse_censoring(self, model: Any, C: Any, loss: Any) -> ByRow:
+        """Each row's 1/G(T-), with T cut at the horizon. Without a `loss`, G is the model's own."""
+        time, horizon, present = self.exits.time, self.horizon, self.weights > 0
+        if loss is None:
+            chance = model.survival_at(jnp.where(present, time.clip(max=horizon), 0), before=True)
+            inverse = 1 / jnp.where(present, chance, 1)
+        else:
+            G = product_integral(-integral((C.Y - C.N.jump) / _overshoot(loss), loss))
+            within_tie = (1 - C.tied * loss.jump).apply(_positive_part)
+            inverse = (1 / G).apply(jnp.abs) + integral((1 / within_tie - 1) / G.before, C.N)
+            inverse = jnp.where(present, inverse.before.at(horizon), 1)
+        require(
+            inverse < 1e15,
+            "By the censoring model, the chance of staying uncensored reaches 0 before the time "
+            f"{{}} for a subject who is followed until {{}}. {_EARLIER}, or simplify that model.",
+            horizon,
+            time,
+        )
+        known = (self.exits.code != CENSORED) | (time >= horizon)
+        weighted = self.treatment.indicators * (known * inverse)[None, :]
+        common.expect_moderate(weighted, self.weights, "censoring")
+        slim = model.survival_at(horizon, before=True) < SLIM_CHANCE
+        share = self.weights @ slim / self.weights.sum()
+        expect(
+            share <= MANY,
+            f"The censoring model gives {{}}% of subjects less than a {SLIM_CHANCE:.0%} chance of "
+            f"staying uncensored until {{}}, so the weights cannot stand in for them. {_EARLIER}, "
+            "or restrict the population.",
+            jnp.round(100 * share),
+            horizon,
+        )
+        return inverse
+
+    def expect_probabilities(self, levels: Sequence[tuple[Any, Any]], product_limit: bool) -> None:
+        """For each level, `levels` has the weight on the outcome models, and their loss."""
+        beyond = [
+            integral(V.before * (1 - 1 / _overshoot(lost)), lost).apply(jnp.abs)
+            for V, lost in levels
+        ]
+        excess = average_at(beyond, self.horizon, self.weights)
+        expect(
+            excess <= (1e-12 if product_limit else MOST_EXCESS),
+            "At one time the outcome models give some subjects a chance above 1 of an event, so "
+            "their survival is negative, and a risk may be off by about {}. Look for outlying "
+            "covariates, "
+            + ("use product_limit=False, " if product_limit else "record times more finely, ")
+            + "or choose an earlier time.",
+            excess,
         )
 
 
-def require_strata_followed(
-    horizon: float, grid: HazardGrid, weights: Array, model: FittedCox, hazard: Hazard, name: str
-) -> None:
-    follow_up = model.arrays.follow_up
-    if follow_up.stratum is None:
-        return
-    ends = _ends(grid, weights, follow_up.stratum, count_strata(follow_up))
-    ends = jnp.where((weights > 0)[None, :], ends[hazard.stratum], jnp.inf)
-    columns = listing(column for column, _ in follow_up.strata)
-    require(
-        ends > -jnp.inf,
-        f"The {name} model's strata, by {columns}, include one that lacks a level of treatment, "
-        "so its risk under that level is unknown. Merge sparse strata.",
-    )
-    require(
-        horizon <= ends,
-        f"The time {horizon:g} is past the end of follow-up, {{}}, in one of the {name} model's "
-        f"strata, by {columns}: there the chance of staying uncensored reaches 0. {_EARLIER}, or "
-        "merge sparse strata.",
-        ends,
-    )
+def _overshoot(loss: Any) -> Any:
+    """A loss's jump where that is above 1, and else 1."""
+    return 1 + (loss.jump - 1).apply(_positive_part)
 
 
-def check_censoring(
-    horizon: float,
-    grid: HazardGrid,
-    weights: Array,
-    treatment: Coded,
-    hazard: Hazard,
-    inverse: Array,
-) -> None:
-    """`inverse` is each row's 1/G(T-), with T cut at the horizon."""
-    require(
-        jnp.isfinite(inverse),
-        f"By the censoring model, the chance of staying uncensored reaches 0 before the time "
-        f"{horizon:g} for a subject who is followed until {{}}. {_EARLIER}, or simplify that "
-        "model.",
-        grid.follow_up.time,
-    )
-    known = (grid.follow_up.code != CENSORED) | (grid.follow_up.time >= horizon)
-    common.expect_moderate(treatment.indicators * (known * inverse)[None, :], weights, "censoring")
-    slim = jnp.exp(-hazard.before(len(grid.times))) < SLIM_CHANCE
-    share = weights @ slim / weights.sum()
+def _positive_part(x: Scalar) -> Scalar:
+    return jnp.maximum(x, 0)
+
+
+def expect_at_most_1(risk: Float[Array, "levels times"]) -> Float[Array, "levels times"]:
     expect(
-        share <= MANY,
-        f"The censoring model gives {{}}% of subjects less than a {SLIM_CHANCE:.0%} chance of "
-        f"staying uncensored until {horizon:g}, so the weights cannot stand in for them. "
-        f"{_EARLIER}, or restrict the population.",
-        jnp.round(100 * share),
+        risk <= 1 + 1e-9,
+        "A risk is {}, above 1: neither the weights nor the risks are bounded. Look for extreme "
+        "weights or outlying covariates, or choose an earlier time.",
+        risk,
     )
-
-
-def expect_probabilities(excess: Float[Array, " levels"], product_limit: bool) -> None:
-    """`excess` is the mean chance beyond 1 that the causes' models give, summed over times."""
-    expect(
-        excess <= (1e-12 if product_limit else MOST_EXCESS),
-        "At one time the outcome models give some subjects a chance above 1 of an event, so their "
-        "survival is negative, and a risk may be off by about {}. Look for outlying covariates, "
-        + ("use product_limit=False, " if product_limit else "record times more finely, ")
-        + "or choose an earlier time.",
-        excess,
-    )
+    return risk

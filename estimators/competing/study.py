@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import ByRow
-from eeq.blocks.equations import Derived
+from eeq import Derived, Stack, simulate
 from eeq.estimators.common import Chances
 from eeq.estimators.competing.estimator import CONVENTIONS, competing_risks
-from eeq.estimators.competing.hazards import HazardGrid
-from eeq.inference.summary import Summary
-from eeq.models.cox import FittedCox
-from eeq.models.multinomial import Coded
-from eeq.simulation import simulate
-from eeq.stack import Stack
+from eeq.estimators.competing.timeline import Exits
+from eeq.extend import ByRow, Coded, Summary
 
 HORIZON = 10.0
 SIZE = 500
@@ -146,14 +142,15 @@ def simplified(stack: Stack) -> Stack:
 
     def known(
         treatment: Coded,
-        grid: HazardGrid,
+        grid: Exits,
+        horizons: Array,
         weights: ByRow,
-        outcome: Mapping[int, FittedCox],
+        outcome: Mapping[int, Any],
         propensity: Chances,
-        censoring: FittedCox,
+        censoring: Any,
     ) -> Array:
         models = jax.lax.stop_gradient((outcome, propensity, censoring))
-        return risk.fn(treatment, grid, weights, *models)
+        return risk.fn(treatment, grid, horizons, weights, *models)
 
     return stack.replace(risk=type(risk)(known, names=risk.names))
 

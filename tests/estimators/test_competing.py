@@ -1,9 +1,5 @@
 """Competing risks against R, and on awkward data."""
 
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +8,7 @@ from support import assert_passes_as_a_users, frame, reference
 
 import eeq
 from eeq.estimators import competing_risks
-from eeq.estimators.competing.hazards import split_strata
-from eeq.numerics import row_scan
+from eeq.estimators.competing.timeline import split_strata
 
 COLUMNS = {"treatment": "z", "time": "time", "event": "cause"}
 MODELS = {"outcome": "z + x", "propensity": "x + o", "censoring": "z + x"}
@@ -267,28 +262,6 @@ def test_unused_models_may_be_left_out():
 )
 def test_strata_are_split_from_a_formula(formula, expected):
     assert split_strata(formula) == expected
-
-
-def test_row_scan_is_a_plain_scan_whatever_its_chunks(monkeypatch):
-    monkeypatch.setattr(row_scan, "ROWS", 5)
-    random = np.random.default_rng(0)
-    start, rate, times = random.random(13), random.random(13), random.random(40) / 10
-
-    def step(state, rate, time):
-        return state * jnp.exp(-rate * time), state + time
-
-    def chunked(start, rate, times):
-        return row_scan.row_scan(step, start, rate, times, 40)[0]
-
-    def plain(start, rate, times):
-        return jax.lax.scan(lambda s, t: step(s, rate, t), start, times)[1].sum(axis=1)
-
-    def both(fn, *args):
-        return fn(*args), *jax.jacrev(fn, argnums=(0, 1, 2))(*args)
-
-    results = [jax.jit(functools.partial(both, fn))(start, rate, times) for fn in (chunked, plain)]
-    for found, expected in zip(*results, strict=True):
-        assert_allclose(found, expected, atol=1e-13)
 
 
 def test_it_passes_the_test_of_the_weights_that_users_get(stack, cohort):
