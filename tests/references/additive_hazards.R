@@ -2,5 +2,6 @@
 suppressMessages(library(timereg))
 d <- subset(survival::rotterdam, nodes > 0)
 d$years <- (d$dtime + d$pid / 1e4) / 365.25
-fit <- aalen(Surv(years, death) ~ const(hormon) + const(age) + const(nodes), d, n.sim = 0, max.time = max(d$years))
+fit <- aalen(Surv(years, death) ~ const(hormon) + const(age) + const(nodes), d,
+  n.sim = 0, max.time = max(d$years), max.clust = NULL)  # by default it pools subjects into 1,000 clusters
 print(cbind(fit$gamma, sqrt(diag(fit$robvar.gamma))), digits = 10)
