@@ -23,10 +23,10 @@ from jaxtyping import Array, Float, Int
 
 from eeq.base.arrays import Codes, Mask
 from eeq.models import process_scan as scan
-from eeq.models.process_moment import Moment, Rows, State, Timed
+from eeq.models.process_moment import Moment, RowData, State, Timed
 from eeq.models.process_restart import Expansion, restarted
-from eeq.models.process_scan import Blocks, Task, Wanted
-from eeq.models.process_terms import HAZARDS, OBSERVED, ONE, Term, carried, leaves
+from eeq.models.process_scan import Blocks, Sought, Task
+from eeq.models.process_terms import HAZARDS, OBSERVED, ONE, Expr, carried, leaves
 
 # The polynomial's degree, by the number of relative hazards in it.
 DEGREES = {0: 0, 1: 10, 2: 8, 3: 6, 4: 5}
@@ -43,14 +43,14 @@ ROWS = 512
 class Scheme(NamedTuple):
     """What is known of a term before it is run."""
 
-    term: Term
+    term: Expr
     expansions: Sequence[Expansion]  # of its carried terms
-    locals: Sequence[Term]
+    locals: Sequence[Expr]
     varying: tuple[int, ...]  # the models whose relative hazard differs between rows
     groups: int  # the most combinations of strata
 
     @staticmethod
-    def of(term: Term, with_covariates: Sequence[bool], groups: int) -> "Scheme | None":
+    def of(term: Expr, with_covariates: Sequence[bool], groups: int) -> "Scheme | None":
         expansions = restarted(carried([term]))
         if not expansions:
             return None
@@ -73,7 +73,7 @@ class Cover(NamedTuple):
     served: Mask
 
 
-def values(scheme: Scheme, task: Task, wanted: Wanted, cover: Cover) -> Float[Array, "k n"]:
+def values(scheme: Scheme, task: Task, wanted: Sought, cover: Cover) -> Float[Array, "k n"]:
     """The term in each row at the horizons."""
     served = cover.served
     # The others become copies of a row that is served, to keep what is discarded finite.
@@ -92,7 +92,7 @@ def covered(scheme: Scheme, task: Task) -> Cover:
     cover = _bounded(scheme, task)
 
     def agrees() -> Array:
-        sample, wanted = _sample(scheme, task, cover.served), Wanted.all_of(task)
+        sample, wanted = _sample(scheme, task, cover.served), Sought.all_of(task)
         some = task._replace(rows=task.rows.take(sample))
         found = _interpolated(scheme, some, wanted, cover)
         expected = scan.exact(scheme.term, some, wanted)
@@ -103,11 +103,11 @@ def covered(scheme: Scheme, task: Task) -> Cover:
     return cover._replace(served=cover.served & holds)
 
 
-def _ratios(scheme: Scheme, rows: Rows) -> Float[Array, "varying n"]:
+def _ratios(scheme: Scheme, rows: RowData) -> Float[Array, "varying n"]:
     return jnp.array([rows.followed[k].ratio for k in scheme.varying]).reshape(-1, rows.size)
 
 
-def _exits(scheme: Scheme, rows: Rows) -> Float[Array, "models n"]:
+def _exits(scheme: Scheme, rows: RowData) -> Float[Array, "models n"]:
     return jnp.stack([rows.followed[k].exit for k in leaves([scheme.term], *OBSERVED) or (0,)])
 
 
@@ -179,7 +179,7 @@ def _nodes(dimensions: int) -> Float[np.ndarray, "dimensions nodes"]:
     return grid[:, np.sort(scipy.linalg.qr(basis, mode="r", pivoting=True)[1][: len(basis)])]
 
 
-def _groups(scheme: Scheme, rows: Rows) -> tuple[Codes, Int[Array, " groups"]]:
+def _groups(scheme: Scheme, rows: RowData) -> tuple[Codes, Int[Array, " groups"]]:
     """Each row's combination of strata, and a row that has each."""
     strata = [each.stratum for each in rows.followed if each.stratum is not None]
     if scheme.groups == 1:
@@ -192,7 +192,7 @@ def _groups(scheme: Scheme, rows: Rows) -> tuple[Codes, Int[Array, " groups"]]:
     return group, jnp.stack(examples)
 
 
-def _stand_ins(scheme: Scheme, examples: Rows, top: Array) -> Rows:
+def _stand_ins(scheme: Scheme, examples: RowData, top: Array) -> RowData:
     """By status, group and node: rows that stay through a block, and rows that have left."""
     nodes = _nodes(len(scheme.varying))
     shape = 2, scheme.groups, nodes.shape[1]
@@ -205,11 +205,11 @@ def _stand_ins(scheme: Scheme, examples: Rows, top: Array) -> Rows:
         each._replace(exit=exit, event=np.zeros(len(exit), bool), ratio=ratios.get(k, each.ratio))
         for k, each in enumerate(rows.followed)
     ]
-    return Rows(followed, ())
+    return RowData(followed, ())
 
 
 def _run_locals(
-    scheme: Scheme, task: Task, wanted: Wanted, blocks: Blocks, stand_ins: Rows, own: Codes
+    scheme: Scheme, task: Task, wanted: Sought, blocks: Blocks, stand_ins: RowData, own: Codes
 ) -> tuple[Float[Array, "locals blocks stand_ins"], Float[Array, "locals n"]]:
     """The local terms at each block's end for the stand-ins, and at its `own` block's for a row."""
     live = blocks.first < wanted.end
@@ -228,14 +228,14 @@ def _run_locals(
     block = block.at[: count * each].set(np.arange(count).repeat(each))
     who = jnp.arange(total * TILE, dtype=np.int32) % (each * TILE) % stand_ins.size
     who = who.at[seat].set(stand_ins.size + jnp.arange(n, dtype=np.int32), unique_indices=True)
-    rows = jax.tree.map(lambda *x: jnp.concatenate(x), stand_ins, Rows(task.rows.followed, ()))
+    rows = jax.tree.map(lambda *x: jnp.concatenate(x), stand_ins, RowData(task.rows.followed, ()))
 
     size, terms = len(task.grid.time), carried(scheme.locals)
     places = jnp.where(live[:, None], blocks.places(size, 1), size)
     places = jnp.pad(places, ((0, 1), (0, 0)), constant_values=size)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def run(chunk: tuple[Rows, Codes]) -> Array:
+    def run(chunk: tuple[RowData, Codes]) -> Array:
         rows, own_places = chunk[0], places[chunk[1]].T
         times = task.grid.take(own_places)
         times = Timed(times.time[..., None], times.jumps)
@@ -250,7 +250,7 @@ def _run_locals(
     return tables[..., : stand_ins.size], found[:, seat]
 
 
-def _vanishes(term: Term) -> bool:
+def _vanishes(term: Expr) -> bool:
     """Whether a local term is 0 throughout a block that a row has left before."""
     if term.kind == "product":
         return _vanishes(term.parts[1])
@@ -259,7 +259,7 @@ def _vanishes(term: Term) -> bool:
     return term.kind == "before" and _vanishes(term.parts[0])
 
 
-def _interpolated(scheme: Scheme, task: Task, wanted: Wanted, cover: Cover) -> Float[Array, "k n"]:
+def _interpolated(scheme: Scheme, task: Task, wanted: Sought, cover: Cover) -> Float[Array, "k n"]:
     blocks, terms = cover.blocks, carried([scheme.term])
     count, live = len(blocks.first), blocks.first < wanted.end
     openings = task.grid.take(blocks.first)
@@ -283,7 +283,7 @@ def _interpolated(scheme: Scheme, task: Task, wanted: Wanted, cover: Cover) -> F
         fitted = at_nodes @ np.linalg.pinv(_basis(_nodes(len(scheme.varying)), used))
         coefficients.append(fitted.reshape(count, len(members), -1))
 
-    def run(chunk: tuple[Rows, Codes, Codes, State]) -> Array:
+    def run(chunk: tuple[RowData, Codes, Codes, State]) -> Array:
         rows, group, leaves_in, own_values = chunk
         scaled = _ratios(scheme, rows) / cover.top[:, None]
         belongs = (group[None, :] == jnp.arange(scheme.groups)[:, None])[:, None, :]

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from eeq.base.arrays import ByRow, Codes, Mask
 from eeq.models.jumps import Jumps
-from eeq.models.process_terms import CARRIED, HAZARDS, SUMS, Term
+from eeq.models.process_terms import CARRIED, HAZARDS, SUMS, Expr
 from eeq.numerics.permutation import take
 
 # The values of the carried terms, in order.
@@ -29,11 +29,11 @@ class Followed(NamedTuple):
     stratum: Codes | None
 
 
-class Rows(NamedTuple):
+class RowData(NamedTuple):
     followed: Sequence[Followed]  # by model
     values: Sequence[ByRow]
 
-    def take(self, index: Array) -> "Rows":
+    def take(self, index: Array) -> "RowData":
         return jax.tree.map(lambda values: take(values, index), self)
 
     @property
@@ -60,7 +60,7 @@ class Moment:
     """`past` has the carried terms' values before the time; None is for the origin."""
 
     def __init__(
-        self, rows: Rows, shared: Sequence[Array], now: Timed, past: Mapping[Term, ByRow] | None
+        self, rows: RowData, shared: Sequence[Array], now: Timed, past: Mapping[Expr, ByRow] | None
     ) -> None:
         self.rows, self.shared, self.now, self.past = rows, shared, now, past
         self.level = functools.cache(self._level)
@@ -68,11 +68,11 @@ class Moment:
         self.moves = functools.cache(self._moves)
         self.jumps = functools.cache(lambda k: now.jumps[k].of_rows(rows.followed[k].stratum))
 
-    def values(self, terms: Sequence[Term], *, before: bool = False) -> State:
+    def values(self, terms: Sequence[Expr], *, before: bool = False) -> State:
         shape = self.rows.followed[0].exit.shape
         return [jnp.broadcast_to(self.level(term, before), shape).astype(float) for term in terms]
 
-    def _level(self, term: Term, before: bool) -> Array:
+    def _level(self, term: Expr, before: bool) -> Array:
         if term.kind in CARRIED:
             if not before:
                 return self.level(term, True) + self.jump(term)
@@ -102,7 +102,7 @@ class Moment:
                 return jnp.zeros(()) if before else self.jump(term.parts[0])
         return _call(term, [self.level(part, before) for part in term.parts])
 
-    def _moves(self, term: Term) -> Mask:
+    def _moves(self, term: Expr) -> Mask:
         """False where its jump is 0 whatever the parameters. An indicator gives its own value."""
         if term.kind in HAZARDS:
             return jax.lax.stop_gradient(self.jumps(term.leaf).size) > 0
@@ -118,7 +118,7 @@ class Moment:
         moving = [self.moves(part) for part in term.parts if not part.fixed]
         return functools.reduce(operator.or_, moving) if moving else jnp.asarray(False)
 
-    def _jump(self, term: Term) -> Array:
+    def _jump(self, term: Expr) -> Array:
         if term.fixed:
             return jnp.zeros(())
         if term.kind in HAZARDS:
@@ -142,11 +142,11 @@ class Moment:
             change = self._guarded(term, moves) - self._guarded(term, moves, before=True)
         return jnp.where(moves, change, 0)
 
-    def _guarded(self, term: Term, needed: Mask, *, before: bool = False) -> Array:
+    def _guarded(self, term: Expr, needed: Mask, *, before: bool = False) -> Array:
         """A term's value, with no derivative where it is not `needed`, as there it may be NaN."""
 
         @functools.cache
-        def read(term: Term, before: bool) -> Array:
+        def read(term: Expr, before: bool) -> Array:
             if term.kind == "before":
                 return read(term.parts[0], True)
             if term.kind == "apply":
@@ -157,7 +157,7 @@ class Moment:
         return read(term, before)
 
 
-def _call(term: Term, parts: Sequence[Array]) -> Array:
+def _call(term: Expr, parts: Sequence[Array]) -> Array:
     return jnp.asarray(term.leaf(*parts), float)
 
 

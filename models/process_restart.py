@@ -12,17 +12,17 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from eeq.models.process_terms import HAZARDS, ONE, Term, applied, number
+from eeq.models.process_terms import HAZARDS, ONE, Expr, applied, number
 
 # Each local term, with its factor.
-Expansion: TypeAlias = dict[Term, Term]
+Expansion: TypeAlias = dict[Expr, Expr]
 
 
 class Inseparable(Exception):
     """A term is not linear in what came before the block."""
 
 
-def restarted(terms: Sequence[Term]) -> list[Expansion] | None:
+def restarted(terms: Sequence[Expr]) -> list[Expansion] | None:
     """The expansion of each term; None if one has none."""
     try:
         return [_level(term) for term in terms]
@@ -32,7 +32,7 @@ def restarted(terms: Sequence[Term]) -> list[Expansion] | None:
         _level.cache_clear()
 
 
-def _forgets(term: Term) -> bool:
+def _forgets(term: Expr) -> bool:
     """Whether its value is local as it stands."""
     if term.kind == "jump":
         return _jumps_forget(term.parts[0])
@@ -41,7 +41,7 @@ def _forgets(term: Term) -> bool:
     return term.kind in ("number", "shared", "time", "at risk", "tied")
 
 
-def _jumps_forget(term: Term) -> bool:
+def _jumps_forget(term: Expr) -> bool:
     if term.kind == "integral":
         return _forgets(term.parts[0]) and _jumps_forget(term.parts[1])
     if term.linear:
@@ -49,19 +49,19 @@ def _jumps_forget(term: Term) -> bool:
     return term.kind in ("events", *HAZARDS) or (term.fixed and _forgets(term))
 
 
-def _collected(pairs: Iterable[tuple[Term, Term]]) -> Expansion:
+def _collected(pairs: Iterable[tuple[Expr, Expr]]) -> Expansion:
     found: Expansion = {}
     for local, factor in pairs:
         found[local] = applied(operator.add, found[local], factor) if local in found else factor
     return found
 
 
-def _since_opening(term: Term) -> Term:
-    return term if term.kind == "integral" else Term("integral", (ONE, term))
+def _since_opening(term: Expr) -> Expr:
+    return term if term.kind == "integral" else Expr("integral", (ONE, term))
 
 
 @functools.cache
-def _level(term: Term) -> Expansion:
+def _level(term: Expr) -> Expansion:
     if term.fixed:
         return {ONE: term}
     if _forgets(term):
@@ -72,19 +72,19 @@ def _level(term: Term) -> Expansion:
         against, forcing = term.parts
         if not _jumps_forget(against):
             raise Inseparable
-        return {Term("product", (against, ONE)): term} | {
-            Term("product", (against, _since_opening(local))): factor
+        return {Expr("product", (against, ONE)): term} | {
+            Expr("product", (against, _since_opening(local))): factor
             for local, factor in _jumps(forcing).items()
         }
     if term.kind == "before":
         pairs = _level(term.parts[0]).items()
-        return {x if x.fixed else Term("before", (x,)): factor for x, factor in pairs}
+        return {x if x.fixed else Expr("before", (x,)): factor for x, factor in pairs}
     if term.kind == "jump":
-        return {Term("jump", (x,)): factor for x, factor in _jumps(term.parts[0]).items()}
+        return {Expr("jump", (x,)): factor for x, factor in _jumps(term.parts[0]).items()}
     return _arithmetic(term, [_level(part) for part in term.parts])
 
 
-def _jumps(term: Term) -> Expansion:
+def _jumps(term: Expr) -> Expansion:
     """An expansion that is right for the term's jumps, though perhaps not for its value."""
     if term.fixed:
         return {}
@@ -92,7 +92,7 @@ def _jumps(term: Term) -> Expansion:
         return {term: ONE}
     if term.kind == "integral":
         return _collected(
-            (Term("integral", (f, x)), applied(operator.mul, a, b))
+            (Expr("integral", (f, x)), applied(operator.mul, a, b))
             for f, a in _level(term.parts[0]).items()
             for x, b in _jumps(term.parts[1]).items()
         )
@@ -104,7 +104,7 @@ def _jumps(term: Term) -> Expansion:
     return {local: factor for local, factor in whole.items() if not local.fixed}
 
 
-def _arithmetic(term: Term, parts: Sequence[Expansion]) -> Expansion:
+def _arithmetic(term: Expr, parts: Sequence[Expansion]) -> Expansion:
     fn, first, last = term.leaf, parts[0], parts[-1]
     if fn is operator.add:
         return _collected([*first.items(), *last.items()])

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from eeq.base.arrays import Mask
-from eeq.models.process_moment import Moment, Rows, State, Timed
-from eeq.models.process_terms import Term, carried
+from eeq.models.process_moment import Moment, RowData, State, Timed
+from eeq.models.process_terms import Expr, carried
 from eeq.numerics.loops import Loop, reverse_loop
 from eeq.numerics.running_sum import running_sum
 
@@ -30,20 +30,20 @@ T = TypeVar("T")
 class Task(NamedTuple):
     """The arrays behind a term."""
 
-    rows: Rows
+    rows: RowData
     shared: Sequence[Array]
     grid: Timed  # the event times and horizons in order, and then infinity
     places: Int[Array, " horizons"]  # in the grid
 
 
-class Wanted(NamedTuple):
+class Sought(NamedTuple):
     horizons: Int[Array, " k"]  # positions among the task's
     end: Int[Array, ""]  # the place at which work may stop; later horizons get meaningless values
     loop: Loop  # which settles the derivatives that they have
 
     @staticmethod
-    def all_of(task: Task, loop: Loop = reverse_loop) -> "Wanted":
-        return Wanted(jnp.arange(len(task.places)), task.places.max(), loop)
+    def all_of(task: Task, loop: Loop = reverse_loop) -> "Sought":
+        return Sought(jnp.arange(len(task.places)), task.places.max(), loop)
 
 
 class Blocks(NamedTuple):
@@ -78,7 +78,7 @@ def packed(values: Array, kept: Mask, size: int, fill: float) -> Array:
     return jnp.full(size, fill, values.dtype).at[place].set(values, mode="drop")
 
 
-def origin(terms: Sequence[Term], rows: Rows, shared: Sequence[Array], like: Timed) -> State:
+def origin(terms: Sequence[Expr], rows: RowData, shared: Sequence[Array], like: Timed) -> State:
     nothing = jax.tree.map(lambda x: jnp.zeros(x.shape[1:]), like.jumps)
     start = Timed(jnp.full(like.time.shape[1:], -jnp.inf), nothing)
     return Moment(rows, shared, start, None).values(terms, before=True)
@@ -86,9 +86,9 @@ def origin(terms: Sequence[Term], rows: Rows, shared: Sequence[Array], like: Tim
 
 def advance(
     loop: Loop,
-    terms: Sequence[Term],
+    terms: Sequence[Expr],
     task: Task,
-    rows: Rows,
+    rows: RowData,
     state: State,
     times: Timed,
     count: Array,
@@ -102,10 +102,10 @@ def advance(
 
 
 def through(
-    term: Term,
+    term: Expr,
     task: Task,
-    rows: Rows,
-    wanted: Wanted,
+    rows: RowData,
+    wanted: Sought,
     blocks: Blocks,
     cross: Callable[[State, PyTree], State],
     inputs: PyTree,
@@ -145,14 +145,14 @@ def by_chunks(fn: Callable[[T], Float[Array, "k rows"]], rows: T, most: int) -> 
     return found.swapaxes(0, 1).reshape(found.shape[1], -1)[:, :n]
 
 
-def exact(term: Term, task: Task, wanted: Wanted, only: Mask | None = None) -> Float[Array, "k n"]:
+def exact(term: Expr, task: Task, wanted: Sought, only: Mask | None = None) -> Float[Array, "k n"]:
     """The term in each row at the horizons. With `only`, other rows may get 0."""
     terms, size = carried([term]), len(task.grid.time)
     longest = math.isqrt(size) // 2 + 1
     blocks = Blocks.of(task, jnp.arange(size) % longest == 0, -(-size // longest), longest)
     inputs = task.grid.take(blocks.places(size)), blocks.count
 
-    def run(rows: Rows) -> Array:
+    def run(rows: RowData) -> Array:
         def cross(state: State, block: tuple[Timed, Array]) -> State:
             return advance(wanted.loop, terms, task, rows, state, *block)
 
@@ -161,7 +161,7 @@ def exact(term: Term, task: Task, wanted: Wanted, only: Mask | None = None) -> F
     if only is None:
         return by_chunks(run, task.rows, ROWS)
 
-    def if_any(chunk: tuple[Rows, Mask]) -> Array:
+    def if_any(chunk: tuple[RowData, Mask]) -> Array:
         nothing = jnp.zeros((len(wanted.horizons), len(chunk[1])))
         return jax.lax.cond(chunk[1].any(), run, lambda _: nothing, chunk[0])
 

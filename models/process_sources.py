@@ -19,9 +19,9 @@ from eeq.models.cox import FittedCox
 from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import FollowUp
 from eeq.models.jumps import Jumps, count_strata, cox_jumps, curve_jumps
-from eeq.models.process_moment import Followed, Rows, Timed
+from eeq.models.process_moment import Followed, RowData, Timed
 from eeq.models.process_scan import Task, packed
-from eeq.models.process_terms import Term
+from eeq.models.process_terms import Expr
 from eeq.numerics.near_ties import merge_near_ties, snap
 
 Model = FittedCox | FittedKaplanMeier
@@ -30,14 +30,14 @@ MANY_TIMES = 100
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Given:
+class Boxed:
     """An array in a term, which cannot itself be hashed."""
 
     values: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Source:
+class Setup:
     """A fitted model, with some columns set."""
 
     model: Model
@@ -49,41 +49,41 @@ class Source:
     split: bool = True
 
     @staticmethod
-    def of(model: Model, settings: Mapping[str, Hashable | ArrayLike]) -> "Source":
+    def of(model: Model, settings: Mapping[str, Hashable | ArrayLike]) -> "Setup":
         if isinstance(model, FittedKaplanMeier):
             ratio = jnp.ones(len(model.event))
-            return Source(model, model.follow_up, model.event > 0, ratio, None, frozenset())
+            return Setup(model, model.follow_up, model.event > 0, ratio, None, frozenset())
         follow_up, ratio = model.arrays.follow_up, jnp.asarray(model.relative_hazard(**settings))
         if ratio.ndim > 1:
             raise ModelError("In counting_process, set a column to one value, or one for each row.")
         stratum = follow_up.stratum_for(None, dict(settings))
         free = frozenset((k, len(levels)) for k, levels in follow_up.strata if k not in settings)
-        return Source(model, follow_up, model.arrays.event > 0, ratio, stratum, free)
+        return Setup(model, follow_up, model.arrays.event > 0, ratio, stratum, free)
 
     @property
     def fitted(self) -> Mask:
         return jax.lax.stop_gradient(self.model.weights) > 0
 
 
-class Span(NamedTuple):
+class Stay(NamedTuple):
     entry: ByRow | None
     exit: ByRow
 
 
-class Form(NamedTuple):
+class Outline(NamedTuple):
     """A term without its data. Terms of one form share compiled code."""
 
-    term: Term
+    term: Expr
     with_covariates: tuple[bool, ...]  # by model
     groups: int  # the most combinations of strata
     one_exit: bool  # every model follows a row from the origin to the same time
 
 
 def gathered(
-    wanted: Sequence[Term], horizons: Float[Array, " k"], counted: Mask | None = None
-) -> list[tuple[Form, Task]]:
+    wanted: Sequence[Expr], horizons: Float[Array, " k"], counted: Mask | None = None
+) -> list[tuple[Outline, Task]]:
     """The terms, checked. `counted` marks the rows whose values matter."""
-    every: Sequence[Source] = terms.leaves(wanted, *terms.OF_MODEL)
+    every: Sequence[Setup] = terms.leaves(wanted, *terms.OF_MODEL)
     _check_sizes(every, terms.leaves(wanted, "by row"), horizons)
     spans = _spans(every, horizons)
     times = _grid(every, spans, horizons)
@@ -99,33 +99,33 @@ def gathered(
             return cox_jumps(model, slot, len(times), split=split)
         return curve_jumps(model, slot, len(times))
 
-    def followed(source: Source) -> Followed:
+    def followed(source: Setup) -> Followed:
         sets, (entry, exit) = source.follow_up.sets, spans[source.follow_up.clock]
         first = sets.rows(sets.time) < source.follow_up.time
         exit, event = jnp.where(source.fitted, exit, -jnp.inf), source.event & source.fitted
         return Followed(entry, exit, event, first, source.ratio, source.stratum)
 
-    def gather(term: Term) -> tuple[Form, Task]:
+    def gather(term: Expr) -> tuple[Outline, Task]:
         kinds = terms.OF_MODEL, ("by row",), ("shared",)
         sources, by_row, shared = lists = [terms.leaves([term], *each) for each in kinds]
         for source in dict.fromkeys(terms.held(term)):
             _check_entry(source)
             if source in term.unstopped:
                 _check_followed(source, spans[source.follow_up.clock].exit, horizons.max(), counted)
-        form = Form(
+        form = Outline(
             terms.numbered(term, {x: i for each in lists for i, x in enumerate(each)}),
             tuple(isinstance(each.model, FittedCox) for each in sources),
             math.prod(count for _, count in frozenset().union(*(x.strata for x in sources))),
             len({x.follow_up.clock for x in sources}) == 1 and sources[0].follow_up.entry is None,
         )
-        rows = Rows([followed(each) for each in sources], [each.values for each in by_row])
+        rows = RowData([followed(each) for each in sources], [each.values for each in by_row])
         grid = Timed(times, [jumps(id(each.model), each.split) for each in sources])
         return form, Task(rows, [each.values for each in shared], grid, places)
 
     return [gather(term) for term in wanted]
 
 
-def _check_sizes(sources: Sequence[Source], given: Sequence[Given], horizons: Array) -> None:
+def _check_sizes(sources: Sequence[Setup], given: Sequence[Boxed], horizons: Array) -> None:
     sizes = {len(each.ratio) for each in sources} | {each.values.size for each in given}
     if len(sizes) > 1:
         raise ModelError(
@@ -140,7 +140,7 @@ def _check_sizes(sources: Sequence[Source], given: Sequence[Given], horizons: Ar
         )
 
 
-def _check_entry(source: Source) -> None:
+def _check_entry(source: Setup) -> None:
     if isinstance(source.model, FittedCox) and source.follow_up.entry is not None:
         raise ModelError(
             "Lambda would hold a row's covariates outside its own interval, which is wrong for "
@@ -148,7 +148,7 @@ def _check_entry(source: Source) -> None:
         )
 
 
-def _check_followed(source: Source, time: ByRow, until: Scalar, counted: Mask | None) -> None:
+def _check_followed(source: Setup, time: ByRow, until: Scalar, counted: Mask | None) -> None:
     """Past a stratum's last time its hazard is unknown, which matters unless nobody is left."""
     follow_up = source.follow_up
 
@@ -178,7 +178,7 @@ def _check_followed(source: Source, time: ByRow, until: Scalar, counted: Mask | 
     )
 
 
-def _spans(sources: Sequence[Source], horizons: Array) -> dict[Hashable, Span]:
+def _spans(sources: Sequence[Setup], horizons: Array) -> dict[Hashable, Stay]:
     """By clock, with near ties merged among all of them and the horizons."""
     first: dict[Hashable, FollowUp] = {}
     for source in sources:
@@ -189,7 +189,7 @@ def _spans(sources: Sequence[Source], horizons: Array) -> dict[Hashable, Span]:
                 "A process mixes models that are fitted to different data. Put them in one stack.",
                 error=ModelError,
             )
-    columns, structure = jax.tree.flatten([Span(x.entry, x.time) for x in first.values()])
+    columns, structure = jax.tree.flatten([Stay(x.entry, x.time) for x in first.values()])
     if len(first) > 1:
         columns = list(merge_near_ties(*map(jnp.asarray, columns), horizons=horizons))
     elif (scale := sources[0].follow_up.sets.scale) is not None:
@@ -197,7 +197,7 @@ def _spans(sources: Sequence[Source], horizons: Array) -> dict[Hashable, Span]:
     return dict(zip(first, structure.unflatten(columns), strict=True))
 
 
-def _grid(sources: Sequence[Source], spans: Mapping[Hashable, Span], horizons: Array) -> Array:
+def _grid(sources: Sequence[Setup], spans: Mapping[Hashable, Stay], horizons: Array) -> Array:
     """The distinct event times and horizons in order, and then infinity."""
     columns, size = [horizons], len(horizons)
     for clock, span in spans.items():

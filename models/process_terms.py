@@ -31,11 +31,11 @@ SUMS = (operator.add, operator.sub, operator.neg)
 
 
 @dataclasses.dataclass(frozen=True)
-class Term:
+class Expr:
     """Equal terms are computed once."""
 
     kind: Kind
-    parts: tuple["Term", ...] = ()
+    parts: tuple["Expr", ...] = ()
     leaf: Any = None
 
     def __hash__(self) -> int:
@@ -69,7 +69,7 @@ class Term:
         return self.leaf in SUMS or (self.leaf is operator.truediv and self.parts[1].fixed)
 
     @functools.cached_property
-    def risk_sets(self) -> tuple["Term", ...]:
+    def risk_sets(self) -> tuple["Expr", ...]:
         """The at-risk indicators that are its factors, so that it is 0 where any of them is."""
         if self.leaf is operator.mul:
             return self.parts[0].risk_sets + self.parts[1].risk_sets
@@ -94,7 +94,7 @@ class Term:
         return frozenset().union(*(part.unstopped for part in self.parts if not self.stops))
 
 
-def held(term: Term) -> Iterator[Hashable]:
+def held(term: Expr) -> Iterator[Hashable]:
     """The models whose hazard it reads, other than as Y dΛ."""
     if term.kind in HAZARDS:
         yield term.leaf
@@ -103,22 +103,22 @@ def held(term: Term) -> Iterator[Hashable]:
         yield from held(part)
 
 
-def number(value: float) -> Term:
-    return Term("number", leaf=float(value))
+def number(value: float) -> Expr:
+    return Expr("number", leaf=float(value))
 
 
 ONE = number(1)
 
 
-def applied(fn: Callable[..., Any], *parts: Term) -> Term:
+def applied(fn: Callable[..., Any], *parts: Expr) -> Expr:
     if fn is operator.mul and ONE in parts:
         return parts[parts[0] == ONE]
     if fn is operator.truediv and parts[1] == ONE:
         return parts[0]
-    return Term("apply", parts, fn)
+    return Expr("apply", parts, fn)
 
 
-def walk(terms: Iterable[Term], seen: set[Term] | None = None) -> Iterator[Term]:
+def walk(terms: Iterable[Expr], seen: set[Expr] | None = None) -> Iterator[Expr]:
     """The terms and all that they are made of, once each."""
     seen = set() if seen is None else seen
     for term in terms:
@@ -128,28 +128,28 @@ def walk(terms: Iterable[Term], seen: set[Term] | None = None) -> Iterator[Term]
             yield from walk(term.parts, seen)
 
 
-def leaves(terms: Iterable[Term], *kinds: Kind) -> tuple[Any, ...]:
+def leaves(terms: Iterable[Expr], *kinds: Kind) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(each.leaf for each in walk(terms) if each.kind in kinds))
 
 
-def numbered(term: Term, places: dict[Hashable, int]) -> Term:
+def numbered(term: Expr, places: dict[Hashable, int]) -> Expr:
     """The term with a place in a list for each model and array, so that it holds no data."""
 
     @functools.cache
-    def convert(term: Term) -> Term:
+    def convert(term: Expr) -> Expr:
         if term.kind in (*OF_MODEL, "by row", "shared"):
-            return Term(term.kind, leaf=places[term.leaf])
-        return Term(term.kind, tuple(map(convert, term.parts)), term.leaf)
+            return Expr(term.kind, leaf=places[term.leaf])
+        return Expr(term.kind, tuple(map(convert, term.parts)), term.leaf)
 
     return convert(term)
 
 
-def carried(terms: Iterable[Term]) -> tuple[Term, ...]:
+def carried(terms: Iterable[Expr]) -> tuple[Expr, ...]:
     """What must be carried through time to know these. Of many terms only the jumps are needed."""
-    found: list[Term] = []
+    found: list[Expr] = []
 
     @functools.cache
-    def need_level(term: Term) -> None:
+    def need_level(term: Expr) -> None:
         if term.kind in CARRIED:
             if term not in found:
                 found.append(term)
@@ -159,7 +159,7 @@ def carried(terms: Iterable[Term]) -> tuple[Term, ...]:
                 (need_jump if term.kind == "jump" else need_level)(part)
 
     @functools.cache
-    def need_jump(term: Term) -> None:
+    def need_jump(term: Expr) -> None:
         if term.kind in ("integral", "product"):
             need_level(term.parts[0] if term.kind == "integral" else term)
         for part in term.parts[term.kind == "integral" :]:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from eeq.base.arrays import ByRow
 from eeq.models import process_blocks, process_scan
 from eeq.models.process_blocks import Scheme
-from eeq.models.process_scan import Task, Wanted
-from eeq.models.process_sources import Form, Given, gathered
-from eeq.models.process_terms import Term
+from eeq.models.process_scan import Sought, Task
+from eeq.models.process_sources import Boxed, Outline, gathered
+from eeq.models.process_terms import Expr
 from eeq.numerics.loops import Loop, general_loop, reverse_loop
 from eeq.runtime.compiling import costly
 
@@ -27,10 +27,10 @@ FEW_ROWS = 600
 # Reverse passes for this many horizons share their recomputation.
 TOGETHER = 5
 
-Run = Callable[[Task, Wanted], Float[Array, "k n"]]
+Run = Callable[[Task, Sought], Float[Array, "k n"]]
 
 
-def _way(form: Form, task: Task) -> Run:
+def _way(form: Outline, task: Task) -> Run:
     """How to run the task, or any that differs from it only by tangents."""
     times = len(task.grid.time)
     work = task.rows.size * times * (len(task.places) + 1) / 2
@@ -43,28 +43,28 @@ def _way(form: Form, task: Task) -> Run:
     return functools.partial(process_scan.exact, form.term)
 
 
-def _values(form: Form, task: Task, loop: Loop = general_loop) -> Float[Array, "k n"]:
-    return _way(form, task)(task, Wanted.all_of(task, loop))
+def _values(form: Outline, task: Task, loop: Loop = general_loop) -> Float[Array, "k n"]:
+    return _way(form, task)(task, Sought.all_of(task, loop))
 
 
-def _compiled(fn: Callable[[Form, Task], Array], form: Form, task: Task) -> Array:
+def _compiled(fn: Callable[[Outline, Task], Array], form: Outline, task: Task) -> Array:
     wrap = costly if task.rows.followed[0].exit.shape[-1] > FEW_ROWS else jax.jit
     return wrap(functools.partial(fn, form))(task)
 
 
-def values_at(term: Term, horizons: Float[Array, " k"]) -> Float[Array, "k n"]:
+def values_at(term: Expr, horizons: Float[Array, " k"]) -> Float[Array, "k n"]:
     """The term in each row. It has derivatives of every kind and order."""
     ((form, task),) = gathered([term], horizons)
     return _compiled(_values, form, task)
 
 
 def averages_at(
-    terms: Sequence[Term], horizons: Float[Array, " k"], weights: ByRow
+    terms: Sequence[Expr], horizons: Float[Array, " k"], weights: ByRow
 ) -> Float[Array, "terms k"]:
     """The terms' weighted means over the rows. They have reverse-mode derivatives alone."""
-    counted, share = jax.lax.stop_gradient(weights) != 0, Given(weights / weights.sum())
-    shares = Term("by row", leaf=share)
-    weighted = [Term("apply", (term, shares), jnp.multiply) for term in terms]
+    counted, share = jax.lax.stop_gradient(weights) != 0, Boxed(weights / weights.sum())
+    shares = Expr("by row", leaf=share)
+    weighted = [Expr("apply", (term, shares), jnp.multiply) for term in terms]
     # Rows of weight 0 may hold anything, so they take the place of one that counts.
     rows = jnp.where(counted, jnp.arange(len(counted)), jnp.argmax(counted))
     alike: dict[PyTree, dict[int, Task]] = {}
@@ -81,15 +81,15 @@ def averages_at(
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _totals(form: Form, tasks: Task) -> Float[Array, "tasks k"]:
+def _totals(form: Outline, tasks: Task) -> Float[Array, "tasks k"]:
     return jax.lax.map(lambda task: _values(form, task, reverse_loop).sum(axis=1), tasks)
 
 
-def _forward(form: Form, tasks: Task) -> tuple[Array, Task]:
+def _forward(form: Outline, tasks: Task) -> tuple[Array, Task]:
     return _totals(form, tasks), tasks
 
 
-def _backward(form: Form, tasks: Task, bars: Float[Array, "tasks k"]) -> tuple[Task]:
+def _backward(form: Outline, tasks: Task, bars: Float[Array, "tasks k"]) -> tuple[Task]:
     @jax.custom_batching.custom_vmap
     def pull(tasks: Task, bars: Array) -> Task:
         return _each(_pull_one, form, tasks, bars)
@@ -107,7 +107,9 @@ def _backward(form: Form, tasks: Task, bars: Float[Array, "tasks k"]) -> tuple[T
     return (pull(tasks, bars),)
 
 
-def _each(pull: Callable[[Form, Task, Array], Task], form: Form, tasks: Task, bars: Array) -> Task:
+def _each(
+    pull: Callable[[Outline, Task, Array], Task], form: Outline, tasks: Task, bars: Array
+) -> Task:
     """The cotangents of the tasks. One whose values were not used costs nothing."""
 
     def one(task: Task, bars: Array) -> Task:
@@ -118,18 +120,18 @@ def _each(pull: Callable[[Form, Task, Array], Task], form: Form, tasks: Task, ba
     return jax.lax.map(lambda pair: one(*pair), (tasks, bars))
 
 
-def _pullback(run: Run, task: Task, wanted: Wanted) -> Callable[[Array], Task]:
+def _pullback(run: Run, task: Task, wanted: Sought) -> Callable[[Array], Task]:
     pull = eqx.filter_vjp(lambda task: run(task, wanted).sum(axis=1), task)[1]
     return lambda bars: pull(bars)[0]
 
 
-def _pull_one(form: Form, task: Task, bars: Float[Array, " k"]) -> Task:
+def _pull_one(form: Outline, task: Task, bars: Float[Array, " k"]) -> Task:
     """One pass, which stops at the last horizon that was used."""
     end = jnp.where(bars != 0, task.places, 0).max()
-    return _pullback(_way(form, task), task, Wanted(jnp.arange(len(bars)), end, reverse_loop))(bars)
+    return _pullback(_way(form, task), task, Sought(jnp.arange(len(bars)), end, reverse_loop))(bars)
 
 
-def _pull_many(form: Form, task: Task, bars: Float[Array, "passes k"]) -> Task:
+def _pull_many(form: Outline, task: Task, bars: Float[Array, "passes k"]) -> Task:
     """A pass for each horizon, a few neighbours at a time, and then their combinations."""
     run, count = _way(form, task), bars.shape[1]
     width = -(-count // -(-count // TOGETHER))
@@ -138,7 +140,7 @@ def _pull_many(form: Form, task: Task, bars: Float[Array, "passes k"]) -> Task:
     factors = jnp.where(jnp.arange(len(groups))[:, None] >= spare, bars.T[groups], 0)
 
     def add(total: Task, horizons: Array, factors: Array) -> Task:
-        pull = _pullback(run, task, Wanted(horizons, task.places[horizons].max(), reverse_loop))
+        pull = _pullback(run, task, Sought(horizons, task.places[horizons].max(), reverse_loop))
         parts = jax.vmap(pull)(jnp.eye(width))
         return jax.tree.map(lambda x, part: x + jnp.tensordot(factors.T, part, 1), total, parts)
 

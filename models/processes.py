@@ -1,6 +1,6 @@
 """Counting processes of fitted models, and integrals over time for every subject.
 
-A `Process` is a formula, and holds no values. Reading it runs it through time for every row.
+A `TimeProcess` is a formula, and holds no values. Reading it runs it through time for every row.
 """
 
 import dataclasses
@@ -19,8 +19,8 @@ from eeq.models.base import result
 from eeq.models.cox import FittedCox
 from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import as_times
-from eeq.models.process_sources import Given, Source
-from eeq.models.process_terms import Kind, Term, applied, number
+from eeq.models.process_sources import Boxed, Setup
+from eeq.models.process_terms import Expr, Kind, applied, number
 from eeq.models.process_values import averages_at, values_at
 from eeq.runtime import jax_internals as internals
 
@@ -30,10 +30,10 @@ Times = ArrayLike | Sequence[float]
 
 def _operator(
     fn: Binary, *, reflected: bool = False
-) -> Callable[["Process", "Process | ArrayLike"], "Process"]:
-    def method(self: "Process", other: "Process | ArrayLike") -> "Process":
+) -> Callable[["TimeProcess", "TimeProcess | ArrayLike"], "TimeProcess"]:
+    def method(self: "TimeProcess", other: "TimeProcess | ArrayLike") -> "TimeProcess":
         parts = self.term, _term(other)
-        return Process(applied(fn, *(parts[::-1] if reflected else parts)))
+        return TimeProcess(applied(fn, *(parts[::-1] if reflected else parts)))
 
     return method
 
@@ -60,14 +60,14 @@ class _Traced:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Process:
+class TimeProcess:
     """A function of time for each row, from `counting_process`, `integral` or `product_integral`.
 
     Arithmetic and the comparisons <, <=, > and >= combine it with other processes, with numbers,
     and with arrays that have a value for each row.
     """
 
-    term: Term
+    term: Expr
 
     __add__ = __radd__ = _operator(operator.add)
     __mul__ = __rmul__ = _operator(operator.mul)
@@ -77,11 +77,14 @@ class Process:
     __pow__, __rpow__ = _operator(operator.pow), _operator(operator.pow, reflected=True)
     __lt__, __le__ = _operator(operator.lt), _operator(operator.le)
     __gt__, __ge__ = _operator(operator.gt), _operator(operator.ge)
-    # NumPy then leaves `array * process` to the process.
+    __and__ = __rand__ = _operator(jnp.logical_and)
+    __or__ = __ror__ = _operator(jnp.logical_or)
+    # NumPy and pandas then leave `array * process` to the process.
     __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
-    def __neg__(self) -> "Process":
-        return Process(applied(operator.neg, self.term))
+    def __neg__(self) -> "TimeProcess":
+        return TimeProcess(applied(operator.neg, self.term))
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise ModelError(
@@ -93,19 +96,19 @@ class Process:
     __hash__ = object.__hash__
 
     @property
-    def before(self) -> "Process":
+    def before(self) -> "TimeProcess":
         """The left limit, X(t-)."""
-        return Process(Term("before", (self.term,)))
+        return TimeProcess(Expr("before", (self.term,)))
 
     @property
-    def jump(self) -> "Process":
+    def jump(self) -> "TimeProcess":
         """X(t) - X(t-), for an integrand."""
-        return Process(Term("jump", (_stepping(self),)))
+        return TimeProcess(Expr("jump", (_stepping(self),)))
 
-    def apply(self, fn: Callable[[Array], Array]) -> "Process":
+    def apply(self, fn: Callable[[Array], Array]) -> "TimeProcess":
         """The process fn(X(t)), for a function of one number such as `jnp.exp`."""
         if fn is jnp.exp:
-            return Process(applied(fn, self.term))
+            return TimeProcess(applied(fn, self.term))
         program = jax.make_jaxpr(lambda x: jnp.asarray(fn(x), float))(np.zeros(()))
         if program.out_avals[0].shape:
             raise ModelError(
@@ -115,7 +118,7 @@ class Process:
         jaxpr, arrays = internals.opened(program)
         shapes = tuple((np.shape(each), jnp.result_type(each)) for each in arrays)
         numbers = [_term(x) for each in arrays for x in jnp.ravel(each)]
-        return Process(applied(_Traced(fn, str(jaxpr), jaxpr, shapes), self.term, *numbers))
+        return TimeProcess(applied(_Traced(fn, str(jaxpr), jaxpr, shapes), self.term, *numbers))
 
     def at(self, times: Times) -> Float[Array, "n ..."]:
         """Each row's value at a time, with a column for each time of a list.
@@ -134,43 +137,43 @@ class Process:
 class CountingProcess:
     """A fitted model's processes. `N`, `Y` and `M` are 0 in rows that it is not fitted on."""
 
-    _source: Source
+    _source: Setup
 
-    def _process(self, kind: Kind) -> Process:
-        return Process(Term(kind, leaf=self._source))
+    def _process(self, kind: Kind) -> TimeProcess:
+        return TimeProcess(Expr(kind, leaf=self._source))
 
     @property
-    def N(self) -> Process:
+    def N(self) -> TimeProcess:
         """The number of the row's events by time t."""
         return self._process("events")
 
-    def count(self, cause: int) -> Process:
+    def count(self, cause: int) -> TimeProcess:
         """Like `N`, for any code of the model's event column."""
         event = self._source.follow_up.code == cause
-        return Process(Term("events", leaf=dataclasses.replace(self._source, event=event)))
+        return TimeProcess(Expr("events", leaf=dataclasses.replace(self._source, event=event)))
 
     @property
-    def Y(self) -> Process:
+    def Y(self) -> TimeProcess:
         """1 while the row is at risk, and else 0."""
         return self._process("at risk")
 
     @property
-    def Lambda(self) -> Process:
+    def Lambda(self) -> TimeProcess:
         """The cumulative hazard, at risk or not. Each jump is the chance of an event then."""
         return self._process("chances")
 
     @property
-    def M(self) -> Process:
+    def M(self) -> TimeProcess:
         """The martingale, N - ∫ Y dΛ."""
         return self.N - integral(self.Y, self.Lambda)
 
     @property
-    def time(self) -> Process:
+    def time(self) -> TimeProcess:
         """The time t itself, for an integrand."""
         return self._process("time")
 
     @property
-    def exponential(self) -> Process:
+    def exponential(self) -> TimeProcess:
         """For a Cox model: `Lambda`, with 1 - exp(-h) for each event's own jump h.
 
         Its product integral is survival in the exponential form, and it adds up over causes.
@@ -178,7 +181,7 @@ class CountingProcess:
         return self._of_cox("losses", "exponential")
 
     @property
-    def tied(self) -> Process:
+    def tied(self) -> TimeProcess:
         """For a Cox model: the share of a jump that precedes the last of its tied events."""
         return self._of_cox("tied", "tied")
 
@@ -187,7 +190,7 @@ class CountingProcess:
         """The same, with a tie as one jump: a Cox model's `Lambda` is its `.cumulative_hazard`."""
         return CountingProcess(dataclasses.replace(self._source, split=False))
 
-    def _of_cox(self, kind: Kind, name: str) -> Process:
+    def _of_cox(self, kind: Kind, name: str) -> TimeProcess:
         model = self._source.model
         if not isinstance(model, FittedCox) or model.baseline != "breslow":
             raise ModelError(
@@ -220,10 +223,10 @@ def counting_process(
             f"{type(model).__name__}. Put the model in the stack, and name it as an argument of "
             "the function. For one of several causes, give it cause=."
         )
-    return CountingProcess(Source.of(model, settings))
+    return CountingProcess(Setup.of(model, settings))
 
 
-def integral(integrand: Process | ArrayLike, against: Process) -> Process:
+def integral(integrand: TimeProcess | ArrayLike, against: TimeProcess) -> TimeProcess:
     """The process ∫ f(s) dX(s) over s ≤ t: the sum of f times the jumps of X.
 
     Args:
@@ -231,10 +234,10 @@ def integral(integrand: Process | ArrayLike, against: Process) -> Process:
             jump there; write `f.before` for f(s-). Where X does not jump it need not be finite.
         against: X: `N`, `Lambda`, `M`, an integral, or arithmetic on those.
     """
-    return Process(Term("integral", (_term(integrand), _stepping(against))))
+    return TimeProcess(Expr("integral", (_term(integrand), _stepping(against))))
 
 
-def product_integral(against: Process, forcing: Process | ArrayLike = 1) -> Process:
+def product_integral(against: TimeProcess, forcing: TimeProcess | ArrayLike = 1) -> TimeProcess:
     """The process ∏ (1 + dX(s)) over s ≤ t. Survival is `product_integral(-Lambda)`.
 
     Args:
@@ -242,12 +245,12 @@ def product_integral(against: Process, forcing: Process | ArrayLike = 1) -> Proc
         forcing: Z, for the process V that solves V(t) = Z(t) + ∫ V(s-) dX(s). V starts where Z
             does, and each later jump of Z joins the product from then on.
     """
-    joins = _stepping(forcing) if isinstance(forcing, Process) else _term(forcing)
-    return Process(Term("product", (_stepping(against), joins)))
+    joins = _stepping(forcing) if isinstance(forcing, TimeProcess) else _term(forcing)
+    return TimeProcess(Expr("product", (_stepping(against), joins)))
 
 
 def average_at(
-    processes: Process | Sequence[Process], times: Times, weights: ArrayLike
+    processes: TimeProcess | Sequence[TimeProcess], times: Times, weights: ArrayLike
 ) -> Float[Array, "..."]:
     """The weighted mean over the rows at each time, for a `Derived` block.
 
@@ -260,7 +263,7 @@ def average_at(
     """
     several = isinstance(processes, Sequence)
     every = list(processes) if isinstance(processes, Sequence) else [processes]
-    if not every or not all(isinstance(each, Process) for each in every):
+    if not every or not all(isinstance(each, TimeProcess) for each in every):
         raise ModelError(
             "average_at takes a process, or a list of them. For an array, use jnp.average."
         )
@@ -276,8 +279,8 @@ def _horizons(times: Times) -> Float[Array, "*times"]:
     return jnp.asarray(np.inf if endless else as_times(times))
 
 
-def _term(value: object) -> Term:
-    if isinstance(value, Process):
+def _term(value: object) -> Expr:
+    if isinstance(value, TimeProcess):
         return value.term
     if isinstance(value, int | float):
         return number(value)
@@ -292,14 +295,15 @@ def _term(value: object) -> Term:
             "Take a counting process's .N, .Y, .Lambda or .M, and a matrix column by column."
         )
     if values.size == 1:
-        return Term("shared", leaf=Given(values.reshape(())))
-    return Term("by row", leaf=Given(values))
+        return Expr("shared", leaf=Boxed(values.reshape(())))
+    return Expr("by row", leaf=Boxed(values))
 
 
-def _stepping(against: object) -> Term:
-    if not isinstance(against, Process) or not against.term.steps:
+def _stepping(against: object) -> Expr:
+    if not isinstance(against, TimeProcess) or not against.term.steps:
         raise ModelError(
             "This needs a process that moves by jumps at event times: the .N, .Lambda or .M of a "
-            "counting_process, or an integral. Put .Y, .time, .before and .jump in the integrand."
+            "counting_process, or an integral. Put .Y, .time, .before and .jump in the integrand. "
+            "The area under F is p.time * F - integral(p.time, F)."
         )
     return against.term

@@ -52,7 +52,7 @@ RESULTS = (
     "eeq.models.pooled.FittedPooled",
     "eeq.tables.grid_design.GridDesign",
     "eeq.models.processes.CountingProcess",
-    "eeq.models.processes.Process",
+    "eeq.models.processes.TimeProcess",
 )
 # Of these, only the members that docs/extending.md lists are promised.
 SEEN = {"Block", "Context", "Factor", "Formula", "Frozen", "Sum", "Summary", "Table"}

@@ -74,7 +74,7 @@ def rough(lost, one, two):
 def both_ways(build, models):
     ((form, task),) = gathered([build(*models).term], jnp.asarray(TIMES))
     scheme = Scheme.of(form.term, form.with_covariates, form.groups)
-    cover, wanted = process_blocks.covered(scheme, task), process_scan.Wanted.all_of(task)
+    cover, wanted = process_blocks.covered(scheme, task), process_scan.Sought.all_of(task)
     found = process_blocks.values(scheme, task, wanted, cover)
     return found, process_scan.exact(form.term, task, wanted), cover.served
 

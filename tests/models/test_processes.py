@@ -56,6 +56,7 @@ def test_by_hand():
                 (c.Y, 2),
                 (p.N.before, 2),
                 (weighted, jnp.inf),
+                (data.time * ((p.time > 1) & p.Y), 2),
             ]
         ]
 
@@ -63,12 +64,15 @@ def test_by_hand():
         "death": KaplanMeier(**COLUMNS),
         "dropout": KaplanMeier(**COLUMNS, cause=0, events_first=True),
     }
-    hazard, martingale, at_risk, may_drop_out, earlier, weighted = values(some, models, data)[0]
+    hazard, martingale, at_risk, may_drop_out, earlier, weighted, both = values(some, models, data)[
+        0
+    ]
     two = 1 / 6 + 2 / 5
     assert_allclose(hazard, np.tile([0, two, two + 1 / 2], (6, 1)))
     assert_allclose(martingale, [-two, 5 / 6, -two, 1 - two, 1 - two, -two])
     assert_allclose(at_risk, [1, 0, 1, 1, 1, 1])
     assert_allclose(may_drop_out, [1, 0, 1, 0, 0, 1])
+    assert_allclose(both, [3, 0, 2, 2, 2, 4])
     assert_allclose(earlier, [0, 1, 0, 0, 0, 0])
     assert_allclose(weighted, [3 / 2, 1, 0, 1, 1, 0])
 
