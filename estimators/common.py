@@ -16,13 +16,13 @@ from eeq.extend import (
     ByRow,
     Coded,
     Context,
+    Contrast,
     expect,
     listing,
     nearest,
     parse_formula,
     require,
 )
-from eeq.extend import Contrast as Contrast
 from eeq.models import Propensity
 
 # The position of the target population's level; None is everyone.

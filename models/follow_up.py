@@ -18,7 +18,7 @@ from eeq.numerics.near_ties import slack, snap
 from eeq.numerics.risk_sets import RiskSets
 from eeq.numerics.running_sum import running_sum
 from eeq.runtime.kernels import SMALL
-from eeq.tables.events import event_codes as event_codes
+from eeq.tables.events import event_codes
 from eeq.tables.table import Table
 
 Strata = str | Sequence[str] | None

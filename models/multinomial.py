@@ -15,7 +15,6 @@ from eeq.base.errors import ModelError
 from eeq.base.pytree import Frozen, Sum
 from eeq.blocks.equations import as_array, weighted_sum
 from eeq.blocks.levels import Coded
-from eeq.blocks.levels import Levels as Levels
 from eeq.graph.context import Context
 from eeq.models.base import Regression, design_for, result
 from eeq.models.glm import GLM, softplus

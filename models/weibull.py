@@ -17,9 +17,10 @@ from eeq.blocks.equations import weighted_sum
 from eeq.engine.estimates import Estimates
 from eeq.graph.context import Context
 from eeq.models.base import Regression, WithOffset, design_for, result
-from eeq.models.follow_up import as_times, event_codes, own_outcome_cautions
+from eeq.models.follow_up import as_times, own_outcome_cautions
 from eeq.models.shared import block_diagonal, check_number
 from eeq.tables.design_matrix import DesignMatrix
+from eeq.tables.events import event_codes
 from eeq.tables.formula import parse
 from eeq.tables.table import Table
 

@@ -15,15 +15,7 @@ from eeq import extend
 from eeq.models import Linear, Logistic, Propensity, for_own_rows
 
 ROOT = Path(__file__).parents[1]
-FAMILIES = (
-    "competing",
-    "longitudinal",
-    "multistate",
-    "standardization",
-    "structural",
-    "uncensored",
-    "weighting",
-)
+ESTIMATORS = [x for x in (ROOT / "estimators").rglob("*.py") if x.parent.name != "cli"]
 
 
 class Column(extend.Frozen):
@@ -160,7 +152,7 @@ def test_the_estimators_use_only_the_promised_members():
     page = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8")
     promised = set(re.findall(r"`((?:table|context)\.\w+)", page))
     used = set()
-    for path in (x for name in FAMILIES for x in (ROOT / "estimators" / name).glob("*.py")):
+    for path in ESTIMATORS:
         for function in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(function, ast.FunctionDef):
                 used |= set(members_used(function))

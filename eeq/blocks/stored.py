@@ -6,7 +6,6 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from eeq.blocks.closed_form import ClosedForm
-from eeq.blocks.closed_form import Unreported as Unreported
 from eeq.graph.context import Context
 
 

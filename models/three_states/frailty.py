@@ -25,11 +25,11 @@ from eeq.base.pytree import Frozen, by_row
 from eeq.blocks.levels import Coded
 from eeq.graph.context import Context
 from eeq.models.base import Model, result
-from eeq.models.follow_up import event_codes
 from eeq.models.three_states.frailty_integrals import Posterior, posterior
 from eeq.models.ties import Copies, Ties
 from eeq.numerics.risk_sets import RiskSets
 from eeq.solvers.fixed_point import FixedPoint
+from eeq.tables.events import event_codes
 from eeq.tables.table import Table
 
 # Modes are sought between these variances. At the last, a subject one standard deviation above

@@ -13,10 +13,11 @@ from eeq.blocks.levels import Coded
 from eeq.engine.estimates import Estimates
 from eeq.graph.block import Block
 from eeq.graph.context import Context
-from eeq.models.follow_up import FollowUp, event_codes
+from eeq.models.follow_up import FollowUp
 from eeq.models.three_states.frailty import Transition
 from eeq.models.ties import Copies
 from eeq.numerics.near_ties import merge_near_ties, slack
+from eeq.tables.events import event_codes
 from eeq.tables.table import Table
 
 TRANSITIONS = ("illness", "death", "death_after_illness")
