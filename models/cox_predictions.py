@@ -59,7 +59,7 @@ class FittedHazards(Frozen):
             return steps
         # "Known" means known at covariates of 0, where the steps are exp(-shift) times these.
         shift = self.arrays.design.center @ self.arrays.design.whitening @ self.theta
-        change = gated(shift - jax.lax.stop_gradient(shift), 1 - self.baseline_gate)
+        change = (shift - jax.lax.stop_gradient(shift)) * (1 - self.baseline_gate)
         return gated(steps, self.baseline_gate) * (1 + change)
 
     def centred_baseline(self, times: ArrayLike, /, **strata: object) -> Float[Array, "*times"]:
