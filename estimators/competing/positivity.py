@@ -119,7 +119,7 @@ class Guard:
     def expect_probabilities(self, levels: Sequence[tuple[Any, Any]], product_limit: bool) -> None:
         """For each level, `levels` has the weight on the outcome models, and their loss."""
         beyond = [
-            integral(V.before * (1 - 1 / _overshoot(lost)), lost).apply(jnp.abs)
+            integral(V.before.apply(jnp.abs) * (1 - 1 / _overshoot(lost)), lost)
             for V, lost in levels
         ]
         excess = average_at(beyond, self.horizon, self.weights)

@@ -67,8 +67,9 @@ def as_printed(lost, one, two):
 
 
 def rough(lost, one, two):
-    p = counting_process(two)
-    return integral(p.Lambda.jump > 0.002, p.Lambda)
+    """Its events outnumber the blocks, so that some are interpolated."""
+    total = sum(counting_process(each).Lambda for each in (lost, one, two))
+    return integral(total.jump > 0.003, total)
 
 
 def both_ways(build, models):
