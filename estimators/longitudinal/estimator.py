@@ -115,9 +115,9 @@ def longitudinal_risk(
     options.check_truncation(truncate, method, "censoring" in fits)
     at = None if times is None else common.horizons(times)
     names = tuple(each.name for each in rules)
-    follow_up = FollowUpBlock(
-        columns, at, reference, names, options.caveats(method, names, truncate)
-    )
+    predicting = (outcome, competing_outcome, sequential) if rules and "outcome" in fits else ()
+    caveats, kept = options.caveats(method, names, truncate), options.variables_in(predicting)
+    follow_up = FollowUpBlock(columns, at, reference, names, caveats, kept)
 
     drawn = dict(covariates or {}) if "covariates" in fits else {}
     moving = (*drawn, *filter(None, [treatment]))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from eeq import DataError, Derived
+from eeq.estimators.longitudinal import made_from_treatment
 from eeq.estimators.longitudinal.rows import PersonTime
-from eeq.extend import Block, Coded, Codes, Context, FitView, Frozen, Table, require
+from eeq.extend import Block, Coded, Codes, Context, FitView, Frozen, Table, on_host, require
 
 # The summary gives the followers in at most this many periods.
 SHOWN = 12
@@ -43,6 +44,8 @@ class FollowUpBlock(Block):
     reference: Hashable
     regimes: tuple[str, ...]
     caveats: tuple[str, ...] = ()  # about the options, for the summary
+    # The columns that the hazards' models read, and that keep their values as a regime is applied.
+    kept: tuple[str, ...] = on_host(default=())
 
     @property
     def subject(self) -> str:
@@ -106,6 +109,9 @@ class FollowUpBlock(Block):
 
     def notes(self, arrays: Targets) -> tuple[str, ...]:
         return arrays.notes
+
+    def review(self, fit: FitView, name: str) -> list[str]:
+        return made_from_treatment.cautions(fit.table, self.columns, self.kept) if self.kept else []
 
     def fitted(self, params: None, context: Context) -> Targets:
         require(

@@ -111,6 +111,11 @@ def variables_read(
     return tuple(by_rules), (*covariates, *known)
 
 
+def variables_in(formulas: Sequence[str | None]) -> tuple[str, ...]:
+    given = (lagged_formula(text) for text in formulas if text is not None)
+    return tuple(dict.fromkeys(name for formula in given for name in formula.variables))
+
+
 def caveats(method: str, regimes: Sequence[str], truncate: float | None) -> tuple[str, ...]:
     """What the summary says of the options."""
     notes = []

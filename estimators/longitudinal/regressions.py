@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import PyTree
@@ -84,6 +85,12 @@ class PooledHazard(ArmModel):
 
 class PooledTreatment(ArmModel):
     """The chance of treatment. A value that nobody leaves is kept for certain."""
+
+    divergence: ClassVar[str | None] = (
+        "The data are separated: with some histories everyone has the same treatment, so "
+        "positivity fails. Leave out those subjects, or for a trial give by=. Removing the "
+        "covariate would hide that, and leave its confounding in."
+    )
 
     def prepare(self, table: Table) -> PyTree:
         arm = self.columns.arm(table, self.level)

@@ -12,6 +12,8 @@ from scipy.special import expit
 import eeq
 from eeq.estimators import longitudinal_risk
 from eeq.estimators.longitudinal import regimes_study
+from eeq.estimators.longitudinal.made_from_treatment import cautions
+from eeq.estimators.longitudinal.rows import PersonTime
 
 pytestmark = pytest.mark.usefixtures("quick_compiler")
 
@@ -231,3 +233,19 @@ def test_bad_options_are_explained(cohort, options, message):
 def test_bad_rows_are_refused(cohort, change, message):
     with pytest.raises(eeq.DataError, match=message):
         stack("ipcw").fit(change(cohort))
+
+
+def test_a_column_made_from_the_periods_treatment_is_told_from_one_of_the_past(cohort):
+    total = cohort.sort_values("period").groupby("id").A.cumsum()
+    data = cohort.assign(
+        total=total,
+        product=cohort.A * cohort.L,
+        drug=np.where(cohort.A, "statin", "none"),
+        before=total - cohort.A,
+        ever=1 * (total > cohort.A),
+    )
+    columns = PersonTime(**COLUMNS, treatment="A")
+    found = cautions(eeq.extend.view(data).table, columns, data.columns.drop(list(COLUMNS)))
+    assert [text.split("'")[1] for text in found] == ["total", "product", "drug"]
+    with pytest.warns(eeq.EstimationWarning, match="'V' occur only with one treatment"):
+        stack("aipw", propensity="L + lag(A)").fit(cohort.assign(V=total))
