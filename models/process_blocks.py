@@ -21,7 +21,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from eeq.base.arrays import Codes, Mask
+from eeq.base.arrays import Codes, Either, Mask
 from eeq.models import process_scan as scan
 from eeq.models.process_moment import Moment, RowData, State, Timed
 from eeq.models.process_restart import Expansion, restarted
@@ -159,7 +159,7 @@ def _powers(dimensions: int, used: tuple[int, ...]) -> Int[np.ndarray, "terms di
     return np.array(found, int).reshape(len(found), dimensions)
 
 
-def _basis(x: Float[Array, "dimensions n"], used: tuple[int, ...]) -> Float[Array, "terms n"]:
+def _basis(x: Float[Either, "dimensions n"], used: tuple[int, ...]) -> Float[Either, "terms n"]:
     """Products of Chebyshev's polynomials on [0, 1]."""
     xp, powers = x.__array_namespace__(), _powers(len(x), used)
     series = [xp.ones_like(x), 2 * x - 1]
@@ -302,7 +302,9 @@ def _interpolated(scheme: Scheme, task: Task, wanted: Sought, cover: Cover) -> F
                 local[term] = jnp.where(leaves_in == index, own_values[i], either)
             moment = Moment(rows, task.shared, opening, dict(zip(terms, state, strict=True)))
             return [
-                sum(moment.level(factor, False) * local[term] for term, factor in each.items())
+                jnp.asarray(
+                    sum(moment.level(factor, False) * local[x] for x, factor in each.items())
+                )
                 for each in scheme.expansions
             ]
 

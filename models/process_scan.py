@@ -50,7 +50,7 @@ class Blocks(NamedTuple):
     """The grid, cut so that each horizon opens a block."""
 
     first: Int[Array, " blocks"]
-    count: Int[Array, " blocks"]
+    length: Int[Array, " blocks"]
     longest: int
 
     @staticmethod
@@ -64,7 +64,7 @@ class Blocks(NamedTuple):
     def places(self, size: int, skip: int = 0) -> Int[Array, "blocks steps"]:
         """Of each block's times, but for its first `skip`; past the grid's end for padding."""
         steps = jnp.arange(skip, self.longest)[None, :]
-        return jnp.where(steps < self.count[:, None], self.first[:, None] + steps, size)
+        return jnp.where(steps < self.length[:, None], self.first[:, None] + steps, size)
 
 
 def so_far(values: Array) -> Array:
@@ -150,7 +150,7 @@ def exact(term: Expr, task: Task, wanted: Sought, only: Mask | None = None) -> F
     terms, size = carried([term]), len(task.grid.time)
     longest = math.isqrt(size) // 2 + 1
     blocks = Blocks.of(task, jnp.arange(size) % longest == 0, -(-size // longest), longest)
-    inputs = task.grid.take(blocks.places(size)), blocks.count
+    inputs = task.grid.take(blocks.places(size)), blocks.length
 
     def run(rows: RowData) -> Array:
         def cross(state: State, block: tuple[Timed, Array]) -> State:

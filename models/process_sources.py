@@ -106,7 +106,7 @@ def gathered(
         return Followed(entry, exit, event, first, source.ratio, source.stratum)
 
     def gather(term: Expr) -> tuple[Outline, Task]:
-        kinds = terms.OF_MODEL, ("by row",), ("shared",)
+        kinds: Sequence[tuple[terms.Kind, ...]] = terms.OF_MODEL, ("by row",), ("shared",)
         sources, by_row, shared = lists = [terms.leaves([term], *each) for each in kinds]
         for source in dict.fromkeys(terms.held(term)):
             _check_entry(source)
@@ -194,7 +194,7 @@ def _spans(sources: Sequence[Setup], horizons: Array) -> dict[Hashable, Stay]:
         columns = list(merge_near_ties(*map(jnp.asarray, columns), horizons=horizons))
     elif (scale := sources[0].follow_up.sets.scale) is not None:
         columns = [snap(jnp.asarray(each), horizons, scale) for each in columns]
-    return dict(zip(first, structure.unflatten(columns), strict=True))
+    return dict(zip(first, jax.tree.unflatten(structure, columns), strict=True))
 
 
 def _grid(sources: Sequence[Setup], spans: Mapping[Hashable, Stay], horizons: Array) -> Array:

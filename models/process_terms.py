@@ -22,9 +22,9 @@ Kind = Literal[
     "integral",  # of the first part, against the second
     "product",  # V = Z + ∫ V(s-) dX(s), for the parts X and Z
 ]
-HAZARDS = ("chances", "losses")
-OBSERVED = ("at risk", "events")
-OF_MODEL = ("time", "tied", *OBSERVED, *HAZARDS)
+HAZARDS: tuple[Kind, ...] = ("chances", "losses")
+OBSERVED: tuple[Kind, ...] = ("at risk", "events")
+OF_MODEL: tuple[Kind, ...] = ("time", "tied", *OBSERVED, *HAZARDS)
 # The value of these has to be carried through time.
 CARRIED = (*HAZARDS, "integral", "product")
 SUMS = (operator.add, operator.sub, operator.neg)
@@ -94,7 +94,7 @@ class Expr:
         return frozenset().union(*(part.unstopped for part in self.parts if not self.stops))
 
 
-def held(term: Expr) -> Iterator[Hashable]:
+def held(term: Expr) -> Iterator[Any]:
     """The models whose hazard it reads, other than as Y dΛ."""
     if term.kind in HAZARDS:
         yield term.leaf

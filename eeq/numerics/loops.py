@@ -36,7 +36,7 @@ def reverse_loop(step: Step, state: PyTree, inputs: PyTree, count: Array) -> tup
 
     def closed(state: PyTree, each: PyTree, constants: list[Array]) -> PyTree:
         results = evaluate(jaxpr, constants, *jax.tree.leaves((state, each)))
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return _loop(closed, state, inputs, list(map(jnp.asarray, constants)), count)
 

@@ -76,7 +76,9 @@ def competing_risks(
             raise ModelError(f"outcome= has no formula for cause={cause}. Give one for each cause.")
 
     def target(area: bool) -> Block:
-        return _Costly(dataclasses.replace(equations, area=area).value, common.level_names(at))
+        return _Costly(
+            dataclasses.replace(equations, area=area).value, names=common.level_names(at)
+        )
 
     def outcome_model(formulas: str | Mapping[int, str]) -> Block:
         return _by_cause(formulas, treatment, cox)

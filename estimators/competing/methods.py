@@ -95,13 +95,13 @@ class CurveEquations:
 
         risks, losses = [], []
         for a, level in enumerate(treatment.levels):
-            risk = W[a] * seen if weighs else 0
+            risk: Any = W[a] * seen if weighs else 0
             if self.method.uses_outcome:
                 settings = {treatment.name: level} if standardizes else {}
                 causes = {k: process(model, **settings) for k, model in outcome.items()}
                 either = operator.add if split or self.product_limit or not grid.tied else _either
                 lost = functools.reduce(either, map(loss, causes.values()))
-                handed = (1 - W[a]) * standardizes
+                handed: Any = (1 - W[a]) * standardizes
                 if augments:
                     kept = 1 if self.events_first else 1 - lost.jump
                     handed = handed + W[a] * integral(kept / G_dM, C.M)

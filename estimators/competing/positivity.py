@@ -92,8 +92,8 @@ class Guard:
         else:
             G = product_integral(-integral((C.Y - C.N.jump) / _overshoot(loss), loss))
             within_tie = (1 - C.tied * loss.jump).apply(_positive_part)
-            inverse = (1 / G).apply(jnp.abs) + integral((1 / within_tie - 1) / G.before, C.N)
-            inverse = jnp.where(present, inverse.before.at(horizon), 1)
+            whole = (1 / G).apply(jnp.abs) + integral((1 / within_tie - 1) / G.before, C.N)
+            inverse = jnp.where(present, whole.before.at(horizon), 1)
         require(
             inverse < 1e15,
             "By the censoring model, the chance of staying uncensored reaches 0 before the time "

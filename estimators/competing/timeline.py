@@ -6,14 +6,14 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Int
 
 from eeq import DataError, ModelError
 from eeq.extend import (
     Block,
     ByRow,
-    Codes,
     Context,
+    Either,
     Frozen,
     Mask,
     Scalar,
@@ -72,8 +72,8 @@ def causes_in(table: Table, event: str) -> tuple[int, ...]:
 class Stratified(Frozen):
     """A model's strata."""
 
-    own: Codes = by_row()
-    needed: Int[Array, "levels n"] = by_row(1)  # those in which a row gets a prediction
+    own: Int[Either, " n"] = by_row()
+    needed: Int[Either, "levels n"] = by_row(1)  # those in which a row gets a prediction
     columns: tuple[str, ...] = eqx.field(static=True)
     count: int = eqx.field(static=True)
 
