@@ -117,7 +117,8 @@ def longitudinal_risk(
     names = tuple(each.name for each in rules)
     predicting = (outcome, competing_outcome, sequential) if rules and "outcome" in fits else ()
     caveats, kept = options.caveats(method, names, truncate), options.variables_in(predicting)
-    follow_up = FollowUpBlock(columns, at, reference, names, caveats, kept)
+    needed = options.variables_in([censoring] * ("censoring" in fits))
+    follow_up = FollowUpBlock(columns, at, reference, names, caveats, kept, needed)
 
     drawn = dict(covariates or {}) if "covariates" in fits else {}
     moving = (*drawn, *filter(None, [treatment]))
@@ -134,7 +135,9 @@ def longitudinal_risk(
                 if response == treatment:
                     return PooledTreatment(*given, ())
                 read = () if response == censored else moving
-                return PooledHazard(*given, read, empty_periods == "zero")
+                # Under "aipw" an arm's propensity model vouches that its regimes stay in the data.
+                within = response == censored or (method == "aipw" and level is not None)
+                return PooledHazard(*given, read, empty_periods == "zero", within)
 
             about = f"{model(None).describe()} in each arm"
             return model(None) if by is None else in_each_arm(model, about)

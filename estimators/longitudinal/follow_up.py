@@ -46,6 +46,7 @@ class FollowUpBlock(Block):
     caveats: tuple[str, ...] = ()  # about the options, for the summary
     # The columns that the hazards' models read, and that keep their values as a regime is applied.
     kept: tuple[str, ...] = on_host(default=())
+    before_censoring: tuple[str, ...] = on_host(default=())  # those that its model reads
 
     @property
     def subject(self) -> str:
@@ -84,6 +85,16 @@ class FollowUpBlock(Block):
         columns, times, levels = self.columns, self.horizons(table), self.levels(table)
         panel, period = columns.panel(table), table.numeric(columns.period)
         censored, competing, event = columns.endings(table)
+        for name in [*self.before_censoring, *filter(None, [columns.treatment])]:
+            if not table.traced and name in table.names and (table.observed(name) | censored).all():
+                columns.require(
+                    table,
+                    table.observed(name),
+                    f"has no {name!r} in period {{period}}, when it is censored. Covariates and "
+                    "treatment come before censoring, so that row needs them. If it was lost "
+                    "before they were measured, carry its last values forward, and let censoring= "
+                    "read only lags.",
+                )
         table.require(event.any(), f"Column {columns.event!r} has no events. Check its coding.")
         columns.require(
             table,

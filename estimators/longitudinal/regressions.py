@@ -60,6 +60,8 @@ class PooledHazard(ArmModel):
     """The hazard of censoring, of the competing event or of the event, among those at risk."""
 
     empty_is_zero: bool  # whether it is 0 in a period without events that has no intercept
+    # Whether it serves only histories like those in the data, so a constant term may go.
+    within_data: bool = False
 
     def prepare(self, table: Table) -> PyTree:
         columns, arm = self.columns, self.columns.arm(table, self.level)
@@ -68,9 +70,7 @@ class PooledHazard(ArmModel):
             columns.competing: (arm.competing, arm.uncensored),
             columns.event: (arm.event, arm.uncensored & ~arm.competing),
         }[self.response]
-        # A model for weights predicts only in rows like those that it was fitted on.
-        for_weights = self.response == columns.censored
-        options = {"empty_is_certain": self.empty_is_zero, "drop_redundant": for_weights}
+        options = {"empty_is_certain": self.empty_is_zero, "drop_redundant": self.within_data}
         return self.on_cells(table, lagged_formula(self.formula), response, at_risk, **options)
 
     def notes(self, arrays: PyTree) -> tuple[str, ...]:

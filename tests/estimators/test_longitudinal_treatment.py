@@ -249,3 +249,19 @@ def test_a_column_made_from_the_periods_treatment_is_told_from_one_of_the_past(c
     assert [text.split("'")[1] for text in found] == ["total", "product", "drug"]
     with pytest.warns(eeq.EstimationWarning, match="'V' occur only with one treatment"):
         stack("aipw", propensity="L + lag(A)").fit(cohort.assign(V=total))
+
+
+def test_aipw_leaves_the_treatment_out_of_an_arm_that_nobody_takes_it_in(cohort):
+    rows = cohort.assign(R=cohort.id % 2, A=cohort.A * (cohort.id % 2))
+    options = {"regimes": {"per protocol": "R"}, "times": 2, "sequential": "L + V"}
+    fit = stack("aipw", by="R", **options).fit(rows)
+    assert "The model for 'event' where R=0 leaves out 'A'" in repr(fit)
+    plain = dict.fromkeys(["regimes", "treatment", "propensity"]) | {"censoring": "L + V"}
+    control = stack("aipw", outcome="L + V", **options | plain).fit(rows[rows.R == 0])
+    assert_allclose(fit.summary("risk[R=0, t=2]"), control.summary("risk"), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["A", "L"])
+def test_a_censored_row_without_its_values_is_explained(cohort, name):
+    with pytest.raises(eeq.DataError, match=f"no '{name}' in period .*carry its last values"):
+        stack("ipcw").fit(cohort.assign(**{name: cohort[name].mask(cohort.censored == 1)}))
