@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from eeq.base.checks import expect
 from eeq.base.errors import ModelError
 from eeq.models.base import result
 from eeq.models.cox import FittedCox
@@ -150,6 +151,7 @@ class CountingProcess:
     def count(self, cause: int) -> TimeProcess:
         """Like `N`, for any code of the model's event column."""
         event = self._source.follow_up.code == cause
+        expect(event.any(), f"No row has the code {cause!r}, so its count is 0. Check the code.")
         return TimeProcess(Expr("events", leaf=dataclasses.replace(self._source, event=event)))
 
     @property

@@ -13,6 +13,7 @@ import jax
 import pytest
 import support
 
+from eeq.engine.plan import Plan
 from eeq.runtime import compiling
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -30,3 +31,12 @@ def cohort():
 def quick_compiler(monkeypatch):
     """For a test whose large programs take far longer to optimise than to run."""
     monkeypatch.setattr(compiling, "_NORMAL", compiling._QUICK)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def compile_on_demand(request):
+    """A fit compiles its reverse passes ahead, and many tests of estimates never run them."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.path.parent.name in ("estimators", "models", "simulation", "tables"):
+            patch.setattr(Plan, "warm", lambda *_: None)
+        yield

@@ -334,3 +334,8 @@ def test_the_hazard_of_start_stop_rows_is_refused(cohort):
     assert_allclose(np.bincount(pieces.subject, found), whole, atol=1e-10)
     with pytest.raises(eeq.ModelError, match="start-stop"):
         counting_process(fit["cox"]).Lambda.at(6)
+
+
+def test_counting_a_code_that_never_occurs_warns(fit):
+    with pytest.warns(eeq.EstimationWarning, match="No row has the code 7"):
+        counting_process(fit["cox"]).count(7)
