@@ -1,13 +1,23 @@
+"""Most of the tests' time goes in compiling programs that then run for a moment."""
+
 import gc
 import os
 from pathlib import Path
 
-# Tests leave the user's cache alone. The folder is kept between runs, as compiling is most of them.
+# Tests leave the user's cache alone. The folder is kept between runs.
 os.environ["EEQ_CACHE_DIR"] = str(Path(__file__).parents[1] / "build" / "test-cache")
+os.environ.setdefault("EEQ_CACHE_MB", "1000")
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The workers fill the cores, so these libraries' threads would only spin.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# The cheapest compilation, also for JAX's own operations and in subprocesses.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
@@ -19,6 +29,30 @@ from eeq.runtime import compiling
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and JAX's caches keep many more for each collection to visit.
 gc.set_threshold(100_000, 20, 100)
+
+# What users get where eeq optimises: the level is XLA's default, which the flags above replace.
+OPTIMISED = {"xla_backend_optimization_level": 3, **compiling._NORMAL}
+# Every test in these files counts as marked `optimised`.
+OPTIMISED_FILES = ("simulation/*", "test_process*", "test_competing*", "test_coarse_times.py")
+# The longest files start first, so that the workers end together.
+FIRST = ("test_docs.py", "estimators/*", "simulation/*", "models/*")
+
+
+def pytest_collection_modifyitems(items):
+    def turn(item):
+        return next((k for k, each in enumerate(FIRST) if item.path.match(each)), len(FIRST))
+
+    items.sort(key=turn)
+    gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """eeq optimises nothing, but in a test that is marked `optimised` and its fixtures."""
+    optimised = item.get_closest_marker("optimised") or any(map(item.path.match, OPTIMISED_FILES))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(compiling, "_NORMAL", OPTIMISED if optimised else compiling._QUICK)
+        return (yield)
 
 
 @pytest.fixture(scope="session")

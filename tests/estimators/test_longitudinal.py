@@ -15,8 +15,6 @@ import eeq
 from eeq.estimators import longitudinal_risk
 from eeq.estimators.longitudinal import study
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 CENSORING, OUTCOME = "C(period) + V + I(lag(L) < 0)", "C(period) + V + I(L < 0)"
 SPLINE, MIXED = "cr(period, df=2) + V + L", "period + (1 + period | id)"
 

@@ -12,8 +12,6 @@ from scipy.special import expit
 import eeq
 from eeq.estimators import longitudinal_risk
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 COLUMNS = {name: name for name in ("id", "period", "event", "censored")}
 # The treatment under each regime, from L, its own last value, and its natural value.
 REGIMES = {

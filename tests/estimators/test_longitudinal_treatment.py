@@ -15,8 +15,6 @@ from eeq.estimators.longitudinal import regimes_study
 from eeq.estimators.longitudinal.made_from_treatment import cautions
 from eeq.estimators.longitudinal.rows import PersonTime
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 COLUMNS = {name: name for name in ("id", "period", "event", "censored")}
 REGIMES = {"never": 0, "always": 1, "while low": "L < 0"}
 
