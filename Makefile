@@ -8,6 +8,8 @@ SITE ?= build/site-tools
 NEWEST ?= $(lastword 3.13 $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python))
 WORKERS ?= -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 PYTEST = -m pytest $(WORKERS) -q
+# uv installs no bytecode, so Python must keep what it compiles.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test check lowest newest lint bench api docs notebooks
 
@@ -63,9 +65,10 @@ notebooks: $(READY)
 	$(BIN)/python tools/run_notebooks.py $(ONLY)
 
 $(READY): pyproject.toml constraints.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet "pip>=25.1"
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --group dev --editable ".[dask,lightgbm,files]"
+	$(MAKE) --no-print-directory $(UV)
+	test -x $(BIN)/python || $(UV) venv --quiet --seed --python $(PYTHON) .venv
+	$(UV) pip install --quiet --python .venv --constraint constraints.txt --group dev \
+		--editable ".[dask,lightgbm,files]"
 	touch $@
 
 $(SITE)/.ready: pyproject.toml constraints.txt
@@ -75,5 +78,5 @@ $(SITE)/.ready: pyproject.toml constraints.txt
 	touch $@
 
 $(UV):
-	$(PYTHON) -m venv build/uv
+	python3 -m venv build/uv
 	build/uv/bin/python -m pip install --quiet uv
