@@ -10,6 +10,9 @@ WORKERS ?= -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 PYTEST = -m pytest $(WORKERS) -q
 # uv installs no bytecode, so Python must keep what it compiles.
 unexport PYTHONDONTWRITEBYTECODE
+# glibc then reuses the memory of large arrays, where it would ask for new pages at every call.
+test check lowest newest: export GLIBC_TUNABLES ?= \
+	glibc.malloc.mmap_max=0:glibc.malloc.arena_max=1:glibc.malloc.trim_threshold=1000000000:glibc.malloc.hugetlb=1
 
 .PHONY: demo test check lowest newest lint bench api docs notebooks
 
