@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from eeq.estimators import standardized_risk
 from eeq.estimators.standardization import study
 
 
@@ -20,17 +21,19 @@ def test_the_truth_and_the_generator_give_the_papers_figures():
     assert np.mean((event * np.exp(time))[treated == 1]) == pytest.approx(truth[0], abs=5e-3)
 
 
-def test_bias_appears_where_the_paper_says(monkeypatch):
-    # A few large cohorts on the host show it sooner than the eight stacks would compile.
-    generate = jax.jit(study.generate, static_argnums=1)
-    monkeypatch.setattr(study, "generate", lambda key, n: pd.DataFrame(generate(key, 16_000)))
-    table = study.reproduce(replicates=16)
+def test_each_row_of_the_table_is_from_the_models_that_it_names(monkeypatch):
+    """benchmarks/study_exposed.py checks that the bias appears where the paper says."""
+    # A cohort on the host is fitted sooner than the eight stacks would compile.
+    data = pd.DataFrame(jax.jit(study.generate, static_argnums=1)(jax.random.key(0), 2000))
+    monkeypatch.setattr(study, "generate", lambda rng, n: data)
+    table = study.reproduce(replicates=2)
     assert len(table) == 25 and not table.failures.any()
-    rows = table.xs("difference")
-    # Three Monte Carlo errors from both 0 and the least of the biases, 0.024.
-    biased = rows.index[rows.bias.abs() > 0.0135]
-    assert set(biased) == {
-        ("regression", "-", "wrong"),
-        ("ipw", "wrong", "-"),
-        ("dr", "wrong", "wrong"),
-    }
+    formulas = {"right": "X1 * X2", "wrong": "X1 + X2", "-": None}
+    for (method, propensity, outcome), row in table.xs("difference").iterrows():
+        stack = standardized_risk(
+            treatment="A", time="time", event="event", times=1, method=method,
+            propensity=formulas[propensity], outcome=formulas[outcome],
+        )  # fmt: skip
+        error = stack.fit(data)["difference"].item() - study.truth()["difference"]
+        # The table has four decimals.
+        assert row.bias == pytest.approx(error, abs=5.1e-5)
