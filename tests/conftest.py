@@ -1,5 +1,6 @@
 """Most of the tests' time goes in compiling programs that then run for a moment."""
 
+import functools
 import gc
 import os
 from pathlib import Path
@@ -23,8 +24,10 @@ import jax
 import pytest
 import support
 
+from eeq.engine import rooms
 from eeq.engine.plan import Plan
 from eeq.runtime import compiling
+from eeq.tables.table import padded_size
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many small objects, and JAX's caches keep many more for each collection to visit.
@@ -48,11 +51,17 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
-    """eeq optimises nothing, but in a test that is marked `optimised` and its fixtures."""
+    """Applies the marks that pyproject.toml lists, to a test and to the fixtures that it makes."""
     optimised = item.get_closest_marker("optimised") or any(map(item.path.match, OPTIMISED_FILES))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling, "_NORMAL", OPTIMISED if optimised else compiling._QUICK)
+        if mark := item.get_closest_marker("padded_to"):
+            patch.setattr(rooms, "padded_size", functools.partial(_first_to_fit, mark.args))
         return (yield)
+
+
+def _first_to_fit(sizes, rows):
+    return next((size for size in sizes if rows <= size), padded_size(rows))
 
 
 @pytest.fixture(scope="session")

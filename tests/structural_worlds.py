@@ -7,25 +7,12 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from eeq.engine import rooms
 from eeq.estimators import g_estimation
 from eeq.simulation import present_rows
-from eeq.tables.table import padded_size
 
 VISITS = 6
 COLUMNS = {"id": "id", "start": "start", "stop": "stop", "event": "death"}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def two_sizes():
-    """Pads small data to one of two sizes, so that tests share their compiled code."""
-
-    def size(n):
-        return next((each for each in (4096, 19_968) if n <= each), padded_size(n))
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rooms, "padded_size", size)
-        yield
+FEW_SIZES = pytest.mark.padded_to(4096, 6144, 19_968)
 
 
 def start_if_ill(random, now):

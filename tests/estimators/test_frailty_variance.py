@@ -13,6 +13,8 @@ from eeq.estimators import illness_death, multistate
 from eeq.implicit import convergence
 from eeq.models.three_states.frailty_integrals import posterior
 
+pytestmark = pytest.mark.optimised
+
 COLUMNS = {"treatment": "A", "time1": "X1", "event1": "delta1", "time2": "X2", "event2": "delta2"}
 PLAIN, PENALIZED = (
     illness_death(**COLUMNS, propensity="Z1 + Z2 + Z3", frailty=True, penalized=each)

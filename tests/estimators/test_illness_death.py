@@ -82,6 +82,7 @@ def test_ties_and_the_rule_for_one_time_match_r():
     assert "the illness is taken to come first" in repr(table)
 
 
+@pytest.mark.optimised
 def test_the_frailty_model_matches_the_reference(general):
     assert_baselines(general, VALUES["frailty"])
     assert_allclose(general["frailty_variance"], VALUES["frailty"]["variance"], atol=1e-8)

@@ -9,6 +9,8 @@ import eeq
 from eeq.estimators import illness_death
 from eeq.models.three_states.histories import TRANSITIONS, coarseness
 
+pytestmark = pytest.mark.padded_to(512)
+
 COLUMNS = {"treatment": "A", "time1": "X1", "event1": "delta1", "time2": "X2", "event2": "delta2"}
 RATES, BETA = np.array([0.12, 0.08, 0.25]), np.array([0.7, 0.4, 0.5])
 COARSE = pytest.mark.filterwarnings("ignore:.*(times are coarse|weakly determined)")

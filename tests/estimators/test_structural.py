@@ -8,13 +8,15 @@ import statsmodels.api as sm
 from compiled_studies import assert_lowers_for_cuda
 from numpy.testing import assert_allclose
 from scipy import stats
-from structural_worlds import two_sizes  # noqa: F401
+from structural_worlds import FEW_SIZES
 from support import assert_matches_refits, assert_passes_as_a_users, frame, reference
 
 import eeq
 from eeq.estimators import g_interval, g_test, rank_preserving
 from eeq.estimators.structural import g_plot, g_region, study
 from eeq.models import Cox
+
+pytestmark = FEW_SIZES
 
 
 def stack(**options):

@@ -6,14 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from structural_worlds import (
-    assert_recovers,
-    cohort,
-    courses,
-    on_and_off,
-    stack,
-    two_sizes,  # noqa: F401
-)
+from structural_worlds import FEW_SIZES, assert_recovers, cohort, courses, on_and_off, stack
 from support import assert_matches_refits
 
 import eeq
@@ -23,6 +16,8 @@ from eeq.estimators.structural import (
     g_test,
     nested_mean_model,
 )
+
+pytestmark = FEW_SIZES
 
 
 def test_treatment_that_stops_and_restarts():

@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from structural_worlds import (
+    FEW_SIZES,
     assert_recovers,
     cohort,
     courses,
     on_and_off,
     stack,
-    two_sizes,  # noqa: F401
     two_visits,
 )
 from support import assert_matches_refits
@@ -21,6 +21,8 @@ from eeq.engine.problem import Options, Problem
 from eeq.estimators import g_test, nested_mean_model
 from eeq.estimators.cli import main
 from eeq.estimators.structural import study
+
+pytestmark = FEW_SIZES
 
 
 def residuals(values, terms, weights):

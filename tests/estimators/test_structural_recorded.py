@@ -6,17 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from structural_worlds import (
-    assert_recovers,
-    cohort,
-    stack,
-    start_if_ill,
-    two_sizes,  # noqa: F401
-)
+from structural_worlds import FEW_SIZES, assert_recovers, cohort, stack, start_if_ill
 
 import eeq
 from eeq.engine.problem import Options, Problem
 from eeq.estimators import g_test, rank_preserving
+
+pytestmark = FEW_SIZES
 
 STARTING = stack(model="logistic", propensity="L")
 

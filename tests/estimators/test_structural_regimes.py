@@ -62,6 +62,7 @@ def test_a_weibull_law_that_does_not_fit_draws_a_warning(rows):
     assert ["rate_ratio" in str(each.message) for each in caught] == [True, False]
 
 
+@pytest.mark.optimised
 def test_a_flexible_law_with_covariates_reaches_past_artificial_censoring(rows):
     rules = {"never": 0, "when ill": "L == 1"}
     curves = regime_survival(
@@ -100,6 +101,7 @@ def test_a_flexible_law_given_a_covariate_at_entry():
     assert_recovers(fit, truth, "survival", se=0.015)
 
 
+@pytest.mark.optimised
 def test_survival_under_a_dynamic_regime():
     def log_rate(now):
         return -0.7 * now["A"]
