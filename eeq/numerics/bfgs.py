@@ -23,7 +23,7 @@ def approach(
             step = -inverse @ slope
             if np.abs(step).max() <= 1e-9 * min(np.abs(x).max(), 1):
                 return x + step
-            step = step / max(np.linalg.norm(step), 1, np.linalg.norm(x))
+            step = step / max(np.linalg.norm(step) / max(np.linalg.norm(x), 1), 1)
             x, before = x + step, slope
             slope = gradient(x)
             change = slope - before
