@@ -38,7 +38,7 @@ def martingale_residuals(model: FittedCox) -> ByRow:
     eta, gate = model.linear_predictor(), model.baseline_gate
     expected = jax.lax.stop_gradient(model.arrays.event * used - residuals)
     moved = expected * (eta - jax.lax.stop_gradient(eta))
-    return gated(residuals, gate) - gated(moved, 1 - gate)
+    return gated(residuals, gate) - moved * (1 - gate)
 
 
 def added_information(
