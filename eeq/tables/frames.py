@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from eeq.base.errors import DataError, listing
+from eeq.tables.decimals import to_decimals
 from eeq.tables.reading import load
 from eeq.tables.text import CODES, FILE_NOTES, UNREADABLE
 
@@ -43,23 +44,7 @@ def as_frame(data: object) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
         )
     if len(frame) == 0:
         raise DataError("The data has no rows. Check the filter or the file that it came from.")
-    return _with_decimals(frame), matrices
-
-
-def _with_decimals(frame: pd.DataFrame) -> pd.DataFrame:
-    """Widened as it is, a single-precision 0.1 is more than 0.1, and fails `x <= 0.1`."""
-
-    def were_typed(values: np.ndarray) -> bool:
-        # One or two may have been computed, such as an imputed mean.
-        return sum(np.float32(f"{x:.6g}") != x for x in pd.unique(values) if x == x) <= 2
-
-    for position, dtype in enumerate(frame.dtypes.values):
-        if getattr(dtype, "numpy_dtype", dtype) == np.float32:
-            values = frame.iloc[:, position].to_numpy(np.float32, na_value=np.nan)
-            if were_typed(values[:64]) and (values > np.floor(values)).any() and were_typed(values):
-                codes, distinct = pd.factorize(values, use_na_sentinel=False)
-                frame.isetitem(position, distinct.astype(str).astype(float)[codes])
-    return frame
+    return to_decimals(frame, computed=False), matrices
 
 
 def _from_file(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -123,7 +108,7 @@ def _as_column(values: object) -> Values:
 def _from_polars(column: Any) -> Values:
     kind = column.dtype.base_type().__name__
     if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     # A Polars Categorical has no order of its own, and that of appearance would set the reference.
     return pd.Categorical(column.to_list()) if kind == "Categorical" else column.to_numpy()
 

@@ -11,6 +11,7 @@ import eeq
 from eeq.estimators import standardized_risk
 from eeq.models import Linear
 from eeq.tables.frames import as_frame
+from eeq.tables.table import Table
 
 COLUMNS = ["x", "g", "z", "time", "event"]
 ARM = {0: "control", 1: "treated"}
@@ -190,3 +191,10 @@ def test_single_precision_decimals_compare_as_they_were_typed(dtype):
     data = pd.DataFrame({"dose": pd.array([0.1, 0.2, 0.1, 1 / 3], dtype), "y": [1.0, 5, 2, 7]})
     fit = eeq.Stack(mean=eeq.models.Mean("y", where="dose <= 0.1")).fit(data)
     assert fit.params.item() == pytest.approx(1.5) and data.dose.dtype == dtype
+
+
+def test_computed_single_precision_values_still_equal_themselves():
+    data = pd.DataFrame({"x": np.float32(np.arange(1, 9) / 9), "y": np.arange(8.0)})
+    stack = eeq.Stack(mean=eeq.models.Mean("y", where=f"x <= {float(data.x[3])}"))
+    assert stack.fit(data).params.item() == pytest.approx(1.5)
+    np.testing.assert_array_equal(Table.of(data).numeric("x"), data.x)

@@ -205,6 +205,9 @@ def test_stata_labels_are_categories_only_where_every_value_has_one(tmp_path):
 def test_single_precision_reads_as_it_displays(tmp_path):
     pd.DataFrame({"time": np.float32([0.2, np.nan, 1826.25])}).to_stata(tmp_path / "data.dta")
     np.testing.assert_array_equal(eeq.read(tmp_path / "data.dta").time, [0.2, np.nan, 1826.25])
+    # So does a computed column, in which a day may fall on a horizon, and a nullable one.
+    pd.DataFrame({"t": pd.array(np.arange(7) / 30, "Float32")}).to_parquet(tmp_path / "a.parquet")
+    assert list(eeq.read(tmp_path / "a.parquet").t[::3]) == [0, 0.1, 0.2]
 
 
 def test_a_sas_transport_file_keeps_its_zeros():

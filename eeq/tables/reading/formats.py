@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from eeq.base.errors import DataError, Error, listing, nearest
+from eeq.tables.decimals import to_decimals
 from eeq.tables.reading.cells import NUMBERS
 from eeq.tables.reading.decoding import tidy
 from eeq.tables.reading.packages import INSTALL
@@ -136,15 +137,12 @@ def _has_numbers(cells: pd.DataFrame) -> bool:
 def with_plain_types(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame from a file whose columns have types already, with its rows numbered from 1."""
     for name, column in frame.items():
-        if column.dtype == np.float32:
-            # Widened as it is, 0.2 becomes 0.20000000298, and falls after a horizon of 0.2.
-            frame[name] = column.to_numpy().astype(str).astype(float)
-        elif column.dtype in (np.int8, np.int16, np.int32):
+        if column.dtype in (np.int8, np.int16, np.int32):
             frame[name] = column.astype(np.int64)
         elif column.dtype != "category" and pd.api.types.infer_dtype(column) == "string":
             labels = {cell: tidy(cell).strip() or None for cell in column.dropna().unique()}
             frame[name] = column.map(labels)
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return to_decimals(frame, computed=True).set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def parquet(content: bytes) -> pd.DataFrame:
