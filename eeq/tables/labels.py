@@ -1,6 +1,7 @@
 """A column of categories, as a function gets it."""
 
-from collections.abc import Hashable
+import operator
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn, TypeAlias
 
 import equinox as eqx
@@ -13,21 +14,51 @@ Level: TypeAlias = Any
 
 
 class Labels(eqx.Module):
-    """A text or categorical column. Compare it with a level: `data["arm"] == "treated"`."""
+    """A text or categorical column. Compare it with a level: `data["arm"] == "treated"`.
+
+    Ordered categories also take <, <=, > and >=.
+    """
 
     codes: Codes
     levels: tuple[Level, ...] = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    # All its categories, with those that no row has; empty unless they are ordered.
+    order: tuple[Level, ...] = eqx.field(static=True, default=())
 
     def __eq__(self, level: object) -> Mask:  # type: ignore[override]
-        if not isinstance(level, Hashable) or level not in self.levels:
-            raise DataError(
-                f"Column {self.name!r} has no level {level!r}. {nearest(level, self.levels)}"
-            )
-        return self.codes == self.levels.index(level)
+        return self.codes == self._place(level, self.levels)
 
     def __ne__(self, level: object) -> Mask:  # type: ignore[override]
         return ~(self == level)
+
+    def __lt__(self, level: object) -> Mask:
+        return self._ranked(operator.lt, level)
+
+    def __le__(self, level: object) -> Mask:
+        return self._ranked(operator.le, level)
+
+    def __gt__(self, level: object) -> Mask:
+        return self._ranked(operator.gt, level)
+
+    def __ge__(self, level: object) -> Mask:
+        return self._ranked(operator.ge, level)
+
+    def _ranked(self, holds: Callable[[int, int], bool], level: object) -> Mask:
+        if not self.order:
+            raise DataError(
+                f"Column {self.name!r} holds the categories {listing(self.levels)}, which have no "
+                "order. Compare it with ==, or make it pd.Categorical(..., ordered=True)."
+            )
+        rank = self._place(level, self.order)
+        chosen = [i for i, x in enumerate(self.levels) if holds(self.order.index(x), rank)]
+        return (self.codes >= min(chosen, default=0)) & (self.codes <= max(chosen, default=-1))
+
+    def _place(self, level: object, among: tuple[Level, ...]) -> int:
+        if isinstance(level, Labels):
+            raise DataError(f"Compare column {self.name!r} with a level, not with another column.")
+        if not isinstance(level, Hashable) or level not in among:
+            raise DataError(f"Column {self.name!r} has no level {level!r}. {nearest(level, among)}")
+        return among.index(level)
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise DataError(
@@ -36,5 +67,5 @@ class Labels(eqx.Module):
         )
 
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __pow__ = _refuse
-    __truediv__ = __rtruediv__ = __lt__ = __le__ = __gt__ = __ge__ = __neg__ = _refuse
+    __truediv__ = __rtruediv__ = __neg__ = _refuse
     __array__ = __getitem__ = _refuse

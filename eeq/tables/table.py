@@ -292,7 +292,9 @@ class Table:
         levels = self.levels(name)
         if not any(isinstance(level, str) for level in levels):
             return self.numeric(name)
-        return Labels(self.codes(name, levels), levels, name)
+        kind = self.series(name).dtype
+        order = tuple(kind.categories.tolist()) if getattr(kind, "ordered", False) else ()
+        return Labels(self.codes(name, levels), levels, name, order)
 
     def observed(self, name: str) -> Bool[Either, " n"]:
         """Whether each row has a value."""

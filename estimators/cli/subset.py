@@ -34,7 +34,8 @@ class ColumnsWithGaps(Mapping[str, np.ndarray | Labels]):
         column = self.table.rebuilt(keep=present, pad=False).column(key)
         place = np.cumsum(present) - 1
         if isinstance(column, Labels):
-            return Labels(jnp.where(present, column.codes[place], -1), column.levels, key)
+            codes = jnp.where(present, column.codes[place], -1)
+            return Labels(codes, column.levels, key, column.order)
         return np.where(present, column[place], np.nan)
 
     def __iter__(self) -> Iterator[str]:
