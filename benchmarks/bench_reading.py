@@ -22,7 +22,10 @@ def tables():
     yield "numbers in full precision", pd.DataFrame(reals)
     cohort = measured.mask(measured > 2).assign(**flags, **words)
     yield "a cohort with gaps and labels", cohort
-    yield "with text identifiers", cohort.assign(x0=[f"P#{i:05}" for i in range(DISTINCT)])
+    # Each copy of the rows puts its own digit in the place of #.
+    yield "with a million text ids", cohort.assign(x0=[f"P#{i:05}" for i in range(DISTINCT)])
+    codes = random.integers(2**62, size=DISTINCT)
+    yield "with a million hexadecimal ids", cohort.assign(x0=[f"{x:016x}-#" for x in codes])
 
 
 def cpu_seconds(read, path):

@@ -22,6 +22,7 @@ COLUMNS = {
     "gappy": ["1", "NA", "2", ""],
     "padded": ["007", "012"],
     "word": ["drug", "None", "Malmö", '"a, b; c"', '"say ""no"""', "NA"],
+    "id": ["P1", "4f2a", "ID3", "1e5x", "inform"],
     "truth": ["True", "false"],
     "date": ["2024-01-05", "2023-12-31"],
     "blank": [""],
@@ -136,3 +137,13 @@ def test_a_broken_archive_is_refused(long, tmp_path, spoil):
     (tmp_path / "a.csv.gz").write_bytes(spoil(gzip.compress(long.to_csv().encode())))
     with pytest.raises(eeq.DataError, match="cannot be unpacked"):
         eeq.read(tmp_path / "a.csv.gz")
+
+
+@pytest.mark.parametrize("odd", [[], [" P1 "], ["NA"], ["P7"], [f"{i:06}" for i in range(4200)]])
+def test_identifiers_stay_as_they_were_written(tmp_path, odd):
+    # pandas infers a type for each 2,048 rows this wide, so the last case has a run of numbers.
+    ids = [*(f"P{i}" for i in range(2, 300 + 2 * len(odd))), *odd]
+    lines = ["id", *(f",x{j}" for j in range(255)), "\n", *(f"{x}{',1' * 255}\n" for x in ids)]
+    (tmp_path / "a.csv").write_text("".join(lines))
+    expected = pd.Series([None if each == "NA" else each.strip() for each in ids], name="id")
+    pd.testing.assert_series_equal(eeq.read(tmp_path / "a.csv").id, expected)

@@ -46,7 +46,10 @@ def parsed(text: str, layout: FileLayout, options: CellOptions) -> CellGrid:
 
     # pandas makes no Python string for each cell of a categorical, but sorts its levels.
     few = {j for j, column in columns.items() if len(column.cells) < SAMPLE / 4}
-    texts = {j: "category" if j in few else object for j in range(width) if j not in numeric}
+    texts: dict[int, object] = {j: object for j in range(width) if j not in numeric}
+    # Nor does it for words whose type it is left to infer.
+    texts |= {j: None for j in texts if j in columns and not columns[j].marks}
+    texts |= {j: "category" for j in texts if j in few}
     found = _parse(body, rows, layout, range(width), texts, mark, options)
     if again := [j for j in range(width) if j not in found]:
         found |= _parse(body, rows, layout, again, dict.fromkeys(again, object), mark, options)
@@ -135,7 +138,10 @@ def _parse(
     mark: str,
     options: CellOptions,
 ) -> dict[int, Cells | np.ndarray]:
-    """The columns `wanted`, less any but `texts` that turn out to be more than numbers."""
+    """The columns `wanted`, less any that turn out not to be the numbers or words expected.
+
+    `texts` has a type for each column of text, or None for words.
+    """
     stream = io.BytesIO(body.content)
     stream.seek(body.start)
     with warnings.catch_warnings():
@@ -148,7 +154,7 @@ def _parse(
                 nrows=rows,
                 names=range(layout.width),
                 usecols=list(wanted),
-                dtype=dict(texts),
+                dtype={j: kind for j, kind in texts.items() if kind},
                 decimal=mark,
                 keep_default_na=False,
                 na_values={j: [*MISSING, *options.na] for j in wanted if j not in texts},
@@ -161,7 +167,9 @@ def _parse(
     found: dict[int, Cells | np.ndarray] = {}
     for j in wanted:
         if j in texts:
-            found[j] = Cells.of(frame.pop(j).values)
+            column = frame.pop(j)
+            if texts[j] or pd.api.types.infer_dtype(column, skipna=False) == "string":
+                found[j] = Cells.of(column.values)
             continue
         values = frame.pop(j).to_numpy(copy=True)
         if values.dtype in (np.int64, np.float64) and not _merges_identifiers(values):

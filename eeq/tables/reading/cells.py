@@ -28,6 +28,7 @@ NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _SPECIAL_MISSING = re.compile(r"\.[A-Za-z_]")  # of SAS and Stata
 _STARTS = np.array([*map(ord, "0123456789+-.,iI")])  # of a number in ASCII
+_WITHIN = "0123456789+-.,' eEinftyINFTY"
 _TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|mean|average|合計|总计", re.IGNORECASE)
 
 
@@ -52,14 +53,16 @@ class Cells(NamedTuple):
 
     codes: np.ndarray
     distinct: np.ndarray
+    whole: pd.api.extensions.ExtensionArray | None = None  # all its rows, if pandas holds them so
 
     @staticmethod
-    def of(texts: np.ndarray | pd.Categorical) -> "Cells":
-        codes, found = pd.factorize(texts)
+    def of(texts: np.ndarray | pd.api.extensions.ExtensionArray) -> "Cells":
+        whole = texts if isinstance(texts.dtype, pd.StringDtype) else None
+        codes, found = pd.factorize(texts if whole is None else np.asarray(whole))
         typed = np.asarray(found, object).astype(TEXT)
         distinct = np.strings.strip(typed)
         if (distinct == typed).all():
-            return Cells(codes, distinct)
+            return Cells(codes, distinct, whole)
         merged, found = pd.factorize(distinct.astype(object))
         return Cells(merged[codes], found.astype(TEXT))
 
@@ -134,7 +137,7 @@ class Column:
 
     def spread(self, values: Values) -> pd.api.extensions.ExtensionArray:
         """Values for the distinct cells as a whole column."""
-        distinct = pd.Series(values)
+        distinct = pd.Series(self.cells.tolist() if values is self.cells else values)
         if len(distinct) == len(self.codes):  # each row has its own, in order
             return distinct.array
         return distinct.reindex(self.codes).array
@@ -153,13 +156,21 @@ def _readings(cells: np.ndarray) -> dict[str, np.ndarray]:
                 return {".": values, ",": values}
             if not all(map(NUMBERS[","].fullmatch, cells)):
                 return {".": values}
-    first = cells.astype("U1").view(np.uint32)
+    first = _initials(cells)
     possible = np.isin(first, _STARTS) | (first > 127)
+    # Identifiers such as ID17 and 4f2a only start like numbers.
+    other = _initials(np.strings.lstrip(cells[possible], _WITHIN))
+    possible[possible] = (other == 0) | (other > 127)
     plain = [unicodedata.normalize("NFKC", cell).replace("−", "-") for cell in cells[possible]]
     readings = {mark: np.full(len(cells), np.nan) for mark in NUMBERS}
     for mark, values in readings.items():
         values[possible] = [_value(cell, mark) for cell in plain]
     return readings
+
+
+def _initials(cells: np.ndarray) -> np.ndarray:
+    """The code of each cell's first character; 0 if it is empty."""
+    return cells.astype("U1").view(np.uint32)
 
 
 def _value(cell: str, mark: str) -> float:
@@ -193,10 +204,12 @@ def to_frame(grid: CellGrid, options: CellOptions, source: str, notes: list[str]
             mark = _mark(column, options.decimal, evidence, grid.delimiter)
             converted = _labels(column) if mark is None else _numbers(column, mark)
         except DataError as error:
-            converted = column.cells.tolist()
+            converted = column.cells
             if column.name not in options.categories:
                 faults[column.name] = error.args[0]
-        values[j] = column.spread(converted)
+        as_it_was = converted is column.cells and len(converted) == len(texts[j].distinct)
+        whole = texts[j].whole if as_it_was else None
+        values[j] = column.spread(converted) if whole is None else whole
     frame = pd.DataFrame(values, index=pd.Index(grid.lines), copy=False)
     frame.columns = pd.Index(grid.names)
     if faults:
@@ -292,14 +305,14 @@ def _numbers(column: Column, mark: str) -> Values:
 
 
 def _labels(column: Column) -> Values:
-    cells = column.cells.tolist()
+    cells = column.cells
     if all(cell.lower() in ("true", "false") for cell in cells):
         truths = np.strings.lower(column.cells) == "true"
         return truths if column.codes.min() >= 0 else pd.array(truths, "boolean")
     # Only the ISO form is converted: 01/02/2024 has two meanings.
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", cell) for cell in cells):
         with contextlib.suppress(ValueError):
-            return pd.to_datetime(cells, format="ISO8601")
+            return pd.to_datetime(cells.tolist(), format="ISO8601")
     return cells
 
 
