@@ -99,7 +99,8 @@ class Estimates(Transportable):
         programs = (each for node in self.nodes.values() for each in node.programs)
         if any(each.has_changed for each in programs):
             self.contributions(list(self.terms))
-        return {k: v for k, v in vars(self).items() if k != "_unpadded"} | {"lent": {}}
+        kept = {k: v for k, v in vars(self).items() if k not in ("_unpadded", "_gap_test")}
+        return kept | {"lent": {}}
 
     @staticmethod
     def of(fit: HasEstimates) -> "Estimates":
@@ -135,13 +136,15 @@ class Estimates(Transportable):
             return nodes[0].block.report_on(self)
         values = [self.fitted(node) for node in nodes]
         if self.plan.gaps:
-            test = GapTest(self.plan, self.problem.table, self.point)
-            values = [
-                x if n.size else test.blanked(n, x) for n, x in zip(nodes, values, strict=True)
-            ]
+            pairs = zip(nodes, values, strict=True)
+            values = [x if node.size else self._gap_test.blanked(node, x) for node, x in pairs]
         if nodes[0].is_member and block in self.blocks:
             return {node.label: value for node, value in zip(nodes, values, strict=True)}
         return values[0]
+
+    @functools.cached_property
+    def _gap_test(self) -> GapTest:
+        return GapTest(self.plan, self.problem.table, self.point)
 
     def call(self, fn: Callable[..., T]) -> T:
         fixed = {"data": Data(Columns(self.table)), "weights": self.weights}
@@ -228,6 +231,10 @@ class Estimates(Transportable):
 
     def nodes_of(self, name: str) -> list[Node]:
         nodes = [node for node in self.nodes.values() if name in (node.name, node.group)]
+        # A group's only member has the group's name, and is found by its label too.
+        nodes = nodes or [
+            x for x in self.nodes.values() if x.is_member and name == f"{x.group}[{x.label}]"
+        ]
         if not nodes:
             raise ModelError(f"The stack has no block {name!r}. {nearest(name, self.blocks)}")
         return nodes

@@ -58,6 +58,8 @@ class GapTest:
     plan: Plan
     table: Table
     point: Point
+    # By node, where its value does not depend on the stand-ins.
+    _unmoved: dict[str, PyTree] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def holes(self) -> dict[Hole, Subset]:
@@ -85,19 +87,27 @@ class GapTest:
         parts = jax.tree.leaves(value, lambda part: isinstance(part, Frozen))
         if not holes or not all(getattr(part, "dtype", "") == np.float64 for part in parts):
             return value
+        if node.name not in self._unmoved:
+            self._unmoved[node.name] = self._unmoved_by(holes, scope)
 
-        def read(point: Point) -> PyTree:
-            return checked(Evaluation(scope, point).value, node)[0]
-
-        def blank(shown: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            same = np.isclose(old, new, rtol=TOLERANCE, atol=1e-14)
+        def blank(shown: np.ndarray, same: np.ndarray) -> np.ndarray:
             return np.where(same[tuple(map(slice, np.shape(shown)))], shown, np.nan)[()]
+
+        return jax.tree.map(blank, value, self._unmoved[node.name])
+
+    def _unmoved_by(self, holes: list[Hole], scope: Scope) -> PyTree:
+        def read(point: Point) -> PyTree:
+            return checked(Evaluation(scope, point).value, scope.members[0])[0]
+
+        def still(same: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return same & np.isclose(old, new, rtol=TOLERANCE, atol=1e-14)
 
         kernel = Kernel(("value", scope.key), read, quick=True)
         before = kernel(scope.restrict(self.point))
+        same = jax.tree.map(lambda x: np.ones(x.shape, bool), before)
         for other in map(self._trial, self._loans(holes)):
-            value = jax.tree.map(blank, value, before, kernel(scope.restrict(other)))
-        return value
+            same = jax.tree.map(still, same, before, kernel(scope.restrict(other)))
+        return same
 
     def _first_moved(self, holes: list[Hole]) -> tuple[System, Loan] | None:
         systems = [each for each in self.plan.systems if self._reached(each, holes)]

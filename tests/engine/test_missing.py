@@ -13,6 +13,7 @@ from sklearn.linear_model import LinearRegression
 
 import eeq
 from eeq import models
+from eeq.engine.missing import GapTest
 from eeq.models import Cox, Learner, Linear, Logistic, Mean
 
 
@@ -219,7 +220,7 @@ def test_a_gap_is_found_in_a_narrow_band_of_values_or_between_two_columns():
         eeq.Stack(share=eeq.Equation(improved)).fit(data)
 
 
-def test_an_intermediate_is_nan_where_a_gap_reaches_it():
+def test_an_intermediate_is_nan_where_a_gap_reaches_it(monkeypatch):
     stack = eeq.Stack(
         q=Linear("y ~ x", where="s == 1"),
         u=eeq.Intermediate(lambda q: jnp.exp(q.predict())),
@@ -227,6 +228,10 @@ def test_an_intermediate_is_nan_where_a_gap_reaches_it():
     )
     fit = stack.fit(spoilt(["x"]))
     assert (np.isnan(fit["u"]) == (DATA.s != 1)).all()
+    assert_allclose(fit["u"], np.exp(fit["q"].predict()))
+    # The stand-ins are tried once, and what a reader does with the result stays with the reader.
+    monkeypatch.delattr(GapTest, "_trial")
+    fit["u"][:] = 0
     assert_allclose(fit["u"], np.exp(fit["q"].predict()))
 
 
