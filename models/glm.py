@@ -280,6 +280,18 @@ class Logistic(GLM):
             formula, "binomial", where=where, weight=weight, response=response, offset=offset
         )
 
+    def guess(self, arrays: GLMArrays, weights: Float[Either, " n"]) -> Theta:
+        """Newton's first step from there, which needs no Jacobian as the terms are orthonormal."""
+        design, theta = arrays.design, super().guess(arrays, weights)
+        if design.offset is not None or design.names[0] != "Intercept":
+            return theta
+        xp = namespace(theta, design.matrix, arrays.response, weights)
+        mean = 1 / (1 + xp.exp(-theta[0] * design.whitening[0, 0]))
+        residuals = weights * xp.where(weights > 0, arrays.response - mean, 0)
+        step = residuals @ design.matrix / (weights.sum() * mean * (1 - mean))
+        # A rare level's rows could be sent so far that the loss is flat there.
+        return theta + step / xp.maximum(xp.abs(design.matrix @ step).max() / 4, 1)
+
 
 class Linear(GLM):
     """Least squares: a `GLM` with the Gaussian family and the identity link."""
@@ -298,3 +310,9 @@ class Linear(GLM):
         super().__init__(
             formula, "gaussian", where=where, weight=weight, response=response, offset=offset
         )
+
+    def guess(self, arrays: GLMArrays, weights: Float[Either, " n"]) -> Theta:
+        """The terms are orthonormal, so under equal weights this is the root."""
+        design, xp = arrays.design, namespace(arrays.response, arrays.design.offset, weights)
+        y = arrays.response if design.offset is None else arrays.response - design.offset
+        return (weights * xp.where(weights > 0, y, 0)) @ design.matrix / weights.sum()

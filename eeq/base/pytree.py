@@ -1,6 +1,5 @@
 """The base of eeq's pytrees, and their flat form."""
 
-import copy
 import dataclasses
 import functools
 import math
@@ -47,8 +46,8 @@ class Frozen(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these fields changed, and not checked again."""
-        new = copy.copy(self)
-        vars(new).update(changes)
+        new = object.__new__(type(self))
+        vars(new).update(vars(self), **changes)
         return new
 
 

@@ -89,8 +89,12 @@ class Bench:
         nodes = list(dict.fromkeys(program.node for program in self.programs))
         self.scope = Scope(nodes, problem.plan.nodes)
         self.key = (self.scope.key, tuple(program.key for program in self.programs))
-        block = " and ".join(node.name for node in nodes)
-        self.kernel = Kernel(("bench", self.key), self._run, quick=self.size < SMALL, block=block)
+
+    @property
+    def kernel(self) -> Kernel:
+        """It is not kept, as that cycle would hold the data until a full garbage collection."""
+        block = " and ".join(node.name for node in self.scope.members)
+        return Kernel(("bench", self.key), self._run, quick=self.size < SMALL, block=block)
 
     def _in_doubt(self, program: Program) -> bool:
         def look() -> bool:

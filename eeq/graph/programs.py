@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from eeq.base.arrays import Number
+from eeq.base.arrays import Number, shaped
 from eeq.base.checks import attributed_to, checked, emit
 from eeq.base.errors import ModelError, in_block
 from eeq.graph.evaluation import Evaluation, Point, Scope
@@ -119,9 +119,7 @@ class Program:
             recording.plain,
         )
         self.key = uuid.uuid4().hex if recording.calls_back else recording.digest
-        self._example = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (operands, columns)
-        )
+        self._example = jax.tree.map(lambda x: shaped(x.shape, x.dtype), (operands, columns))
 
     @property
     def main(self) -> Recording:

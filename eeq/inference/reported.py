@@ -110,8 +110,7 @@ class Reported(abc.ABC):
         columns = summary.bounded(columns, [self.terms[term].least for term in terms])
         if summary.wants_exp(exp, terms, self.scales(terms)):
             columns, notes = summary.exponentiated(columns), [summary.EXPONENTIATED, *notes]
-        table = summary.table(columns, terms, notes)
-        table.index = self.index(terms)
+        table = summary.table(columns, self.index(terms), notes)
         table.attrs["level"] = level
         return table
 

@@ -150,12 +150,7 @@ def interval(
         return lower, upper, np.where(spread > 0, centre / spread, np.nan)
 
 
-def table(
-    columns: Mapping[str, ArrayLike],
-    terms: Sequence[str],
-    notes: Sequence[str],
-    index: str = "term",
-) -> pd.DataFrame:
-    frame = Summary(columns, index=pd.Index(terms, name=index))
+def table(columns: Mapping[str, ArrayLike], index: pd.Index, notes: Sequence[str]) -> pd.DataFrame:
+    frame = Summary(columns, index=index)
     frame.attrs["notes"] = tuple(notes)
     return frame

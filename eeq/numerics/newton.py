@@ -10,7 +10,7 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-from eeq.base.arrays import Count, Matrix, Namespace, Number, Truth, Vector
+from eeq.base.arrays import Count, Matrix, Number, Truth, Vector
 from eeq.runtime.backend import Backend
 
 MOST_STEPS = 200
@@ -75,9 +75,9 @@ class Result(NamedTuple):
 
 
 def _examine(
-    xp: Namespace, x: Vector, local: Local, traits: Traits, tolerance: float
+    run: Backend, x: Vector, local: Local, traits: Traits, tolerance: float
 ) -> tuple[Iterate, Truth]:
-    u, jacobian = local.residual, local.jacobian
+    xp, u, jacobian = run.xp, local.residual, local.jacobian
     finite = xp.isfinite(u).all() & xp.isfinite(jacobian).all() & xp.isfinite(local.loss)
     jacobian = xp.where(finite, jacobian, 0)
 
@@ -86,17 +86,17 @@ def _examine(
 
     rows = scale = xp.ones_like(x)
     if not traits.whitened and traits.minimises:
-        rows = scale = reciprocal(xp.sqrt(xp.abs(xp.diagonal(jacobian))))
+        rows = scale = reciprocal(xp.sqrt(abs(xp.diagonal(jacobian))))
     elif not traits.whitened:
-        rows = reciprocal(xp.abs(jacobian).max(axis=1))
-        scale = reciprocal(xp.abs(rows[:, None] * jacobian).max(axis=0))
+        rows = reciprocal(abs(jacobian).max(axis=1))
+        scale = reciprocal(abs(rows[:, None] * jacobian).max(axis=0))
     balanced = rows[:, None] * jacobian * scale[None, :]
     size = local.size
     if traits.minimises:
         # Taking eigenvalues by their size makes every step point downhill.
         signed, right = xp.linalg.eigh(balanced)
-        values, left, curves_up = xp.abs(signed), right, signed[0] > 0
-        size = xp.sqrt(xp.abs(xp.diagonal(jacobian)) * local.loss_size)
+        values, left, curves_up = abs(signed), right, signed[0] > 0
+        size = xp.sqrt(abs(xp.diagonal(jacobian)) * local.loss_size)
     else:
         left, values, right = xp.linalg.svd(balanced)
         right, curves_up = right.T, xp.asarray(True)
@@ -105,7 +105,7 @@ def _examine(
     values = xp.maximum(values, 1e-300)
     inverse = (right / values[None, :]) @ left.T * rows[None, :]
     # What rounding the parameters does to the residual.
-    reach = xp.abs(jacobian) @ (xp.abs(x) + (xp.abs(x).max() if traits.whitened else 0))
+    reach = abs(jacobian) @ (abs(x) + (abs(x).max() if traits.whitened else 0))
     point = Iterate(
         x=x,
         local=local,
@@ -116,8 +116,8 @@ def _examine(
         flattest=right[:, xp.argmin(values)],
         singular=singular,
         curves_up=curves_up,
-        small=(xp.abs(u) <= tolerance * size + 1e-15 * reach).all(),
-        nearly=(xp.abs(u) <= 1e-7 * size + 1e-12 * reach).all(),
+        small=(abs(u) <= tolerance * size + 1e-15 * reach).all(),
+        nearly=(abs(u) <= 1e-7 * size + 1e-12 * reach).all(),
         alive=(size > 0).all(),
     )
     return point, finite
@@ -127,14 +127,14 @@ def solve(
     run: Backend, evaluate: Callable[[Vector], Local], start: Vector, traits: Traits
 ) -> Result:
     """Find a root from `start`. Failure is a status, never an exception."""
-    xp = run.xp
+    xp, pick = run.xp, run.select
     # The last step is taken after the test, and squares the error that is left.
     tolerance = 1e-9 if run.traced else 1e-12
 
     def advance(state: Result) -> Result:
         here, first = state.at, state.count == 0
         x = here.x + state.damping * here.step
-        trial, finite = _examine(xp, x, evaluate(x), traits, tolerance)
+        trial, finite = _examine(run, x, evaluate(x), traits, tolerance)
         norm = xp.linalg.norm
         contraction = norm(here.inverse @ trial.local.residual) / norm(here.step / here.scale)
         if traits.minimises:
@@ -145,36 +145,36 @@ def solve(
             better = contraction <= 1 - state.damping / 4
         usable = finite & ~trial.singular
         accepted = usable & (first | better | (trial.small & here.small))
-        drift = xp.where(accepted, trial.log_det - here.log_det, state.drift)
-        drift = xp.where(first, xp.inf, drift)
-        settled, shrank = xp.abs(drift) < 0.01, accepted & (drift < -0.2)
+        drift = pick(accepted, trial.log_det - here.log_det, state.drift)
+        drift = pick(first, xp.inf, drift)
+        settled, shrank = abs(drift) < 0.01, accepted & (drift < -0.2)
         # Only quadratic convergence ends a long slide: rounding noise can mimic anything else.
-        homing = (xp.abs(drift) < 0.05) & (contraction < 0.1) & trial.alive & ~here.small
+        homing = (abs(drift) < 0.05) & (contraction < 0.1) & trial.alive & ~here.small
         turned = (drift > 0.2) & (state.sliding < 8)
-        sliding = xp.where(accepted & (homing | turned), 0, state.sliding + shrank)
+        sliding = pick(accepted & (homing | turned), 0, state.sliding + shrank)
         doubts = state.doubts + (shrank & trial.small)
-        damping = xp.where(accepted, 1.0, state.damping / xp.where(usable, 2, 4))
+        damping = pick(accepted, 1.0, state.damping / pick(usable, 2, 4))
         stuck = (damping < 1e-10) | (state.count >= MOST_STEPS)
         running_off = sliding >= 8
-        done = xp.where(accepted, trial.small & settled, here.nearly & (settled | ~running_off))
+        done = pick(accepted, trial.small & settled, here.nearly & (settled | ~running_off))
         if traits.whitened and not run.traced:
             # So short a step cannot change the Jacobian, and one towards an asymptote is long.
-            short = xp.abs(trial.step).max() <= 1e-10 * min(xp.abs(x).max(), 1)
+            short = abs(trial.step).max() <= 1e-10 * min(abs(x).max(), 1)
             done = done | (accepted & short & trial.nearly)
         outcomes = [
             (first & ~finite, Status.UNDEFINED),
             (first & trial.singular, Status.SINGULAR),
             (doubts >= 3, Status.DIVERGED),
-            (running_off & (stuck | xp.where(accepted, trial.small, here.nearly)), Status.DIVERGED),
+            (running_off & (stuck | pick(accepted, trial.small, here.nearly)), Status.DIVERGED),
             (running_off & finite & trial.singular, Status.DIVERGED),
-            (done & ~xp.where(accepted, trial.curves_up, here.curves_up), Status.SADDLE),
+            (done & ~pick(accepted, trial.curves_up, here.curves_up), Status.SADDLE),
             (done & (accepted | settled | (state.count == 1)), Status.CONVERGED),
             (stuck, Status.STALLED),
         ]
-        status = xp.asarray(int(Status.RUNNING))
+        status = int(Status.RUNNING)
         for holds, outcome in reversed(outcomes):
-            status = xp.where(holds, int(outcome), status)
-        at = run.select(accepted | first, trial, here)
+            status = pick(holds, int(outcome), status)
+        at = pick(accepted | first, trial, here)
         return Result(at, status, damping, state.count + 1, drift, sliding, doubts)
 
     k = start.shape[0]

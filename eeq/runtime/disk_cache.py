@@ -79,7 +79,7 @@ def _machine() -> str:
 
 def name_of_program(*parts: str | bytes) -> str:
     """An entry's name, from parts that say all that a lowered program computes."""
-    return digest_of(iter([_machine(), *parts]))
+    return digest_of([_machine(), *parts])
 
 
 def name_of_trace(key: object) -> str | None:

@@ -13,7 +13,7 @@ import os
 import sys
 import types
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ import pandas as pd
 from eeq.base.version import __version__
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, np.generic)
+_MAPPINGS = (dict, types.MappingProxyType)
 # Their functions are known by name.
 _LIBRARIES = ("builtins", "_operator", "math", "numpy", "scipy", "jax")
 _ROOT = os.path.dirname(os.path.dirname(__file__))
@@ -32,7 +33,7 @@ _FOLDERS = tuple(
     if parts == (_ROOT,) or not os.path.isdir(os.path.join(_ROOT, "models"))
 )
 
-Parts = Iterator[str | bytes]
+Parts = list[str | bytes]
 
 
 class _Foreign(Exception):
@@ -45,7 +46,7 @@ def known_digest(value: object, apart: Sequence[object] = ()) -> str | None:
     The objects `apart` count by their position alone.
     """
     try:
-        return digest_of(_parts(value, list(apart)))
+        return _digest(value, list(apart))
     except _Foreign:
         return None
 
@@ -55,8 +56,8 @@ def fingerprint(value: object) -> str:
     return known_digest(value) or uuid.uuid4().hex
 
 
-def digest_of(parts: Parts) -> str:
-    joined = b"\0".join(x if isinstance(x, bytes) else x.encode() for x in parts)
+def digest_of(parts: Sequence[str | bytes]) -> str:
+    joined = b"\0".join([x if isinstance(x, bytes) else x.encode() for x in parts])
     return hashlib.blake2b(joined, digest_size=16).hexdigest()
 
 
@@ -71,44 +72,64 @@ def source_state() -> str:
         for path in (os.path.join(folder, name) for name in names if name.endswith(".py")):
             with contextlib.suppress(OSError):
                 states.append(f"{path} {os.stat(path).st_mtime_ns} {os.path.getsize(path)}")
-    return digest_of(iter([__version__, *sorted(states)]))
+    return digest_of([__version__, *sorted(states)])
 
 
 def _package(module: object) -> str:
     return str(module).partition(".")[0]
 
 
-def _parts(value: object, seen: list[object]) -> Parts:
+def _digest(value: object, seen: list[object]) -> str:
+    parts: Parts = []
+    _add(parts, value, seen)
+    return digest_of(parts)
+
+
+def _add(parts: Parts, value: object, seen: list[object]) -> None:
     kind = type(value)
-    yield kind.__name__
+    parts.append(kind.__name__)
     if isinstance(value, _ATOMS):
-        yield repr(value)
-    elif isinstance(value, np.ndarray | jax.Array):
-        yield from _array_parts(value, seen)
-    elif (place := next((i for i, x in enumerate(seen) if x is value), None)) is not None:
-        yield str(place)
+        parts.append(repr(value))
+    elif (place := _place(value, seen)) is not None:
+        parts.append(str(place))
     elif kind in (tuple, list) or (isinstance(value, tuple) and _package(kind.__module__) == "eeq"):
         assert isinstance(value, tuple | list)
-        yield str(len(value))
+        parts.append(str(len(value)))
         for each in value:
-            yield from _parts(each, seen)
+            _add(parts, each, seen)
+    elif isinstance(value, _MAPPINGS) and kind.__module__ == "builtins":
+        parts += "list", str(len(value))
+        for key, each in value.items():
+            parts += "tuple", "2"
+            _add(parts, key, seen)
+            _add(parts, each, seen)
+    elif isinstance(value, np.ndarray | jax.Array):
+        _add_array(parts, value, seen)
     elif isinstance(value, set | frozenset):
-        yield from sorted(digest_of(_parts(each, seen)) for each in value)
-    elif isinstance(value, dict | types.MappingProxyType) and kind.__module__ == "builtins":
-        yield from _parts(list(value.items()), seen)
+        parts += sorted(_digest(each, seen) for each in value)
     else:
         # Only cycles are cut, so that sharing an object or copying it makes no difference.
-        yield from _parts(_state(value), [*seen, value])
+        _add(parts, _state(value), [*seen, value])
 
 
-def _array_parts(value: np.ndarray | jax.Array, seen: list[object]) -> Parts:
+def _place(value: object, seen: list[object]) -> int | None:
+    for place, each in enumerate(seen):
+        if each is value:
+            return place
+    return None
+
+
+def _add_array(parts: Parts, value: np.ndarray | jax.Array, seen: list[object]) -> None:
     if isinstance(value, jax.core.Tracer):
         raise _Foreign
     if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
-    yield f"{array.dtype}{array.shape}"
-    yield from _parts(array.tolist(), seen) if array.dtype == object else [array.tobytes()]
+    parts.append(f"{array.dtype}{array.shape}")
+    if array.dtype == object:
+        _add(parts, array.tolist(), seen)
+    else:
+        parts.append(array.tobytes())
 
 
 def _state(value: object) -> object:

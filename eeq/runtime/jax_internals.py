@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import jax
 from jax.experimental import serialize_executable
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
@@ -71,9 +71,20 @@ def this_trace() -> Callable[[], contextlib.AbstractContextManager[None]]:
         return lambda: core.set_current_trace(trace)
 
 
+def trace(fn: Callable[..., Sequence[Array]], *like: Array) -> tuple[Jaxpr, Sequence[ArrayLike]]:
+    """The program and constants of a function of flat arrays.
+
+    `jax.make_jaxpr` gives the same, but takes as long to set up as a short function does to trace.
+    """
+    about = core.DebugInfo("eeq", fn.__name__, None, None)
+    shapes = [_shaped(x.shape, x.dtype) for x in like]
+    wrapped = linear_util.wrap_init(fn, debug_info=about)
+    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, shapes)
+    return jaxpr, constants
+
+
 @functools.lru_cache(maxsize=1024)
-def shaped(shape: tuple[int, ...], dtype: DTypeLike) -> object:
-    """An argument to trace on. JAX reads it several times faster than a `ShapeDtypeStruct`."""
+def _shaped(shape: tuple[int, ...], dtype: DTypeLike) -> Any:
     return jax.core.ShapedArray(
         shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
     )

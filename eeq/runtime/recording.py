@@ -100,7 +100,7 @@ def _record(fn: Callable[[PyTree, Ask], PyTree], inputs: PyTree) -> Recording:
     results: list[Recording] = []
 
     # The inputs belong to an outer trace, so the inner one lists just those that are used.
-    def outer(*flat: Array) -> None:
+    def outer(*flat: Array) -> list[Array]:
         places = {id(leaf): Input(None, index) for index, leaf in enumerate(flat)}
         asked: dict[Hashable, PyTree] = {}
         outside, out = internals.this_trace(), list[PyTree]()
@@ -108,7 +108,7 @@ def _record(fn: Callable[[PyTree, Ask], PyTree], inputs: PyTree) -> Recording:
         def ask(key: Hashable, like: PyTree) -> PyTree:
             if key not in asked:
                 with outside():
-                    asked[key] = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+                    asked[key] = jax.tree.map(_zeros_like, like)
                 for index, leaf in enumerate(jax.tree.leaves(asked[key])):
                     places[id(leaf)] = Input(key, index)
             return asked[key]
@@ -125,11 +125,17 @@ def _record(fn: Callable[[PyTree, Ask], PyTree], inputs: PyTree) -> Recording:
             out.append(map_in_order(note, fn(jax.tree.unflatten(structure, flat), ask)))
             return computed
 
-        jaxpr, constants = internals.opened(jax.make_jaxpr(inner)())
+        jaxpr, constants = internals.trace(inner)
         results.append(_finished(jaxpr, [places.get(id(x)) or _own(x) for x in constants], out[0]))
+        return []
 
-    jax.make_jaxpr(outer)(*(internals.shaped(np.shape(x), x.dtype) for x in leaves))
+    internals.trace(outer, *leaves)
     return results[0]
+
+
+def _zeros_like(array: Array) -> Array:
+    """In one operation, where `jnp.zeros` traces two."""
+    return jax.lax.broadcast(np.zeros((), array.dtype), array.shape)
 
 
 def _finished(jaxpr: Jaxpr, sources: list[Input | ArrayLike], result: PyTree) -> Recording:
@@ -212,7 +218,7 @@ def _facts(jaxpr: Jaxpr, order: int = 2) -> _Facts:
         for key in sorted(settings):
             parts += [key, *describe(settings[key])]
         names.update((var, str(len(parts)) + f".{i}") for i, var in enumerate(operation.outvars))
-    digest = digest_of(iter([*parts, "gives", *map(name, jaxpr.outvars)]))
+    digest = digest_of([*parts, "gives", *map(name, jaxpr.outvars)])
     return _Facts(digest, any(x.calls_back for x in inner), any(x.own for x in inner))
 
 

@@ -1,6 +1,5 @@
 """Smooth equations: Newton's method, then on the host whatever may rescue it, then a diagnosis."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -58,7 +57,7 @@ class Root(System):
         regular = self.objective is not None and self.objective.whitened and self.objective.convex
         return regular and self.size >= 6 and self.rows * self.size >= LARGE
 
-    @functools.cached_property
+    @property
     def gradient(self) -> Kernel:
         return self.kernel(self._gradient)
 
@@ -95,7 +94,7 @@ class Root(System):
             )
         return Solved(result.root, at.local.jacobian, status, checks, spread=rough)
 
-    @functools.cached_property
+    @property
     def local(self) -> Kernel:
         return self.shared(self._local, _cut_down, repeated=True)
 
@@ -166,9 +165,10 @@ def solve_on_host(
     system: Root, point: Point, start: np.ndarray, spread: Spread
 ) -> tuple[Result, list[Check]]:
     latest: dict[bytes, list[Check]] = {}
+    kernel = system.local
 
     def evaluate(x: np.ndarray) -> Local:
-        local, latest[x.tobytes()] = system.local(system.at(point, x))
+        local, latest[x.tobytes()] = kernel(system.at(point, x))
         return local
 
     def attempt(x: np.ndarray) -> Result:

@@ -86,7 +86,10 @@ class System:
                 check_dense(self.size, "It has")
 
     def kernel(self, fn: Callable[..., PyTree], *, repeated: bool = False) -> Kernel:
-        """Compile one of this system's methods, which must depend on nothing but its scope."""
+        """Compile one of this system's methods, which must depend on nothing but its scope.
+
+        A system keeps no kernel: that cycle would hold the data until a full garbage collection.
+        """
         quick = self.rows * max(self.size, 8) < SMALL * 8 and not (self.rows > 600 and self.costly)
         key = (type(self).__qualname__, fn.__name__, self.scope.key)
         return Kernel(key, fn, quick=quick, repeated=repeated and self.rows > 1000, block=self.name)
@@ -199,7 +202,7 @@ class System:
         alone = len(self.scope.nodes) == 1 and self.rows > SMALL and self.reported
         return min(self.size, max(CHUNK // self.rows, 1)) if alone and self.rank else 1
 
-    @functools.cached_property
+    @property
     def _pull(self) -> Kernel:
         return self.shared(self._pull_rows, General.pulled)
 
@@ -283,7 +286,7 @@ class Explicit(System):
     ) -> Float[Either, "k p"]:
         return bar
 
-    @functools.cached_property
+    @property
     def _value(self) -> Kernel:
         return self.shared(self._compute)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from eeq.base.arrays import Either, Theta
+from eeq.base.arrays import Either, Theta, aligned
 from eeq.base.pytree import Frozen
 from eeq.tables.design_matrix import DesignMatrix, Request, Setting, Settings, requests
 
@@ -79,6 +79,6 @@ class AnonymousDesign(Frozen):
 
 def widened(values: Either, width: int) -> np.ndarray:
     """With zeros added along the last axis."""
-    wide = np.zeros((*values.shape[:-1], width))
-    wide[..., : values.shape[-1]] = values
+    wide, terms = aligned((*values.shape[:-1], width)), values.shape[-1]
+    wide[..., :terms], wide[..., terms:] = values, 0
     return wide

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from eeq.base.arrays import ByRow, Either, Namespace, Theta, namespace
+from eeq.base.arrays import ByRow, Either, Namespace, Theta, aligned, namespace
 from eeq.base.errors import DataError, ModelError, listing, nearest
 from eeq.base.pytree import Frozen, by_row
 from eeq.tables.encoding import Encoder, check_size, too_large
@@ -111,7 +111,7 @@ class DesignMatrix(Frozen):
         """The terms, with each column in `settings` set to a level, or to one number a row."""
         self.check_settings(settings)
         xp = namespace(self.matrix, *settings.values())
-        numbers = {k: self._number(k, v, xp) for k, v in settings.items() if k in self.columns}
+        numbers = {k: self._number(k, v) for k, v in settings.items() if k in self.columns}
         if wide := [name for name, value in numbers.items() if value.ndim > 1]:
             raise ModelError(f"Set {listing(wide)} to one number, or to one for each row.")
         columns = self.columns | {k: xp.broadcast_to(v, len(self)) for k, v in numbers.items()}
@@ -152,26 +152,20 @@ class DesignMatrix(Frozen):
         if not settings:
             return eta
         self.check_settings(settings)
-        slopes = self.whitening @ theta
         numbers = {k: self._number(k, v) for k, v in settings.items() if k in self.columns}
-        rank = max((value.ndim for value in numbers.values()), default=1)
-        old = {k: _raise_rank(v, rank) for k, v in self.columns.items()}
-        new = old | {k: _raise_rank(v, rank) for k, v in numbers.items()}
-        eta = _raise_rank(eta, rank)
-        encoded = self._variant(settings)
-        if encoded is not None and encoded is not self.encoded:
-            change = (encoded - self.encoded) * _raw(self.factors, self.columns, None, len(self)).T
-            eta = eta + _raise_rank(change @ slopes, rank)
-        for j, term in enumerate(self.factors):
-            if any(name in settings for factor in term for name in factor.variables):
-                slope = (
-                    slopes[j] if encoded is None else _raise_rank(encoded[:, j] * slopes[j], rank)
-                )
-                eta = eta + (_product(term, new, jnp) - _product(term, old, jnp)) * slope
-        for factor in self.formula.offsets:
-            if any(name in settings for name in factor.variables):
-                eta = eta + factor.evaluate(new, jnp) - factor.evaluate(old, jnp)
-        return eta
+        new = self._variant(settings)
+        recoded = None if new is self.encoded else new
+        terms = tuple(
+            (j, term)
+            for j, term in enumerate(self.factors)
+            if recoded is not None or _reads(term, settings)
+        )
+        offsets = tuple(each for each in self.formula.offsets if _reads([each], settings))
+        factors = [*offsets, *(factor for _, term in terms for factor in term)]
+        columns = {name: self.columns[name] for factor in factors for name in factor.variables}
+        return _moved(
+            eta, self.whitening, theta, columns, numbers, self.encoded, recoded, terms, offsets
+        )
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -190,9 +184,10 @@ class DesignMatrix(Frozen):
                     "arithmetic on columns, write offset(...) in the formula."
                 )
 
-    def _number(self, name: str, value: Level | ArrayLike, xp: Namespace = jnp) -> Array:
+    def _number(self, name: str, value: Level | ArrayLike) -> Either:
         if isinstance(value, str):
             raise DataError(f"Column {name!r} holds numbers. Set it to a number, not to {value!r}.")
+        xp = namespace(*jax.tree.leaves(value))
         value = xp.atleast_1d(xp.asarray(value, float))
         if value.shape[-1] not in (1, len(self)):
             raise ModelError(f"Set {name!r} to one number or one for each row, not {value.shape}.")
@@ -315,8 +310,11 @@ def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Des
     variables = () if encoder is None else encoder.variables
     if encoder is not None and not intercept:
         encoder.first, encoded = 1, encoder.matrix[:, 1:]
+    matrix = (
+        raw.T @ whitening if table.traced else np.matmul(raw.T, whitening, out=aligned(raw.T.shape))
+    )
     return DesignMatrix(
-        raw.T @ whitening, offset, center, whitening, columns, encoded, (),
+        matrix, offset, center, whitening, columns, encoded, (),
         formula, names, products, variables, (), Origin(table, encoder),
     )  # fmt: skip
 
@@ -328,6 +326,44 @@ def _check_each_term_counts(formula: Formula, terms: tuple[tuple[Factor, ...], .
                 f"The term {term[0].text!r} is constant: it has one level only. "
                 "Remove it from the formula."
             )
+
+
+def _reads(factors: Iterable[Factor], names: Iterable[str]) -> bool:
+    return any(name in factor.variables for factor in factors for name in names)
+
+
+# A user's function is traced in every fit, and this then counts as one operation.
+@functools.partial(jax.jit, static_argnames=("terms", "offsets"))
+def _moved(
+    eta: ByRow,
+    whitening: Float[Array, "p p"],
+    theta: Theta,
+    columns: dict[str, ByRow],
+    numbers: dict[str, Array],
+    encoded: Float[Array, "n p"] | None,
+    recoded: Float[Array, "n p"] | None,
+    terms: tuple[tuple[int, tuple[Factor, ...]], ...],
+    offsets: tuple[Factor, ...],
+) -> Float[Array, "... n"]:
+    """`eta` after `columns` are set to `numbers`, and `encoded` is replaced by any `recoded`.
+
+    `terms`, with their places, and `offsets` are those that change.
+    """
+    slopes = whitening @ theta
+    if recoded is not None:
+        raw = _raw(tuple(term for _, term in terms), columns, None, len(eta))
+        eta, encoded = eta + ((recoded - encoded) * raw.T) @ slopes, recoded
+    rank = max((value.ndim for value in numbers.values()), default=1)
+    old = {k: _raise_rank(v, rank) for k, v in columns.items()}
+    new = old | {k: _raise_rank(v, rank) for k, v in numbers.items()}
+    eta = _raise_rank(eta, rank)
+    for j, term in terms:
+        if _reads(term, numbers):
+            slope = slopes[j] if encoded is None else _raise_rank(encoded[:, j] * slopes[j], rank)
+            eta = eta + (_product(term, new, jnp) - _product(term, old, jnp)) * slope
+    for factor in offsets:
+        eta = eta + factor.evaluate(new, jnp) - factor.evaluate(old, jnp)
+    return eta
 
 
 def _product(term: tuple[Factor, ...], columns: Mapping[str, Either], xp: Namespace) -> Either:

@@ -56,7 +56,7 @@ class Formula:
     terms: tuple[tuple[Factor, ...], ...]  # the intercept is the empty term
     offsets: tuple[Factor, ...]
 
-    @property
+    @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """The columns of the right-hand side."""
         factors = [factor for term in (*self.terms, self.offsets) for factor in term]

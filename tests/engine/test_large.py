@@ -1,5 +1,8 @@
 """The shortcuts that only large data take, forced on small data and held to the plain results."""
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +133,24 @@ def test_calls_side_by_side_keep_their_order(monkeypatch):
     kernel = kernels.Kernel(object(), lambda scale, row: scale * row, quick=False)
     rows = np.arange(40.0).reshape(20, 2)
     assert_allclose(kernel.map((np.array(3.0),), rows), 3 * rows)
+
+
+def test_the_approach_solves_a_quadratic_in_a_few_steps():
+    calls, far = [], np.array([1.5, -1.0, 2.0])
+    found = root.approach(lambda x: calls.append(x) or 50 * (x - far), np.zeros(3), 50)
+    assert_allclose(found, far)
+    assert len(calls) <= 4
+
+
+def test_a_fit_that_is_dropped_frees_its_data_at_once(data):
+    stack = eeq.Stack(m=Logistic(f"event ~ {TERMS}"), mean=eeq.Derived(lambda m: m.coef[0]))
+    stack.fit(data).summary()  # compiling is not part of this
+    gc.disable()
+    try:
+        fit = stack.fit(data)
+        fit.summary()
+        matrix = weakref.ref(fit.__estimates__().problem.inputs.arrays["m"].design.matrix)
+        del fit
+        assert matrix() is None
+    finally:
+        gc.enable()

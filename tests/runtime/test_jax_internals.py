@@ -38,19 +38,21 @@ def test_a_linear_primitive_runs_maps_and_differentiates():
 
 
 def test_an_outer_trace_can_be_added_to_from_an_inner_one():
-    def outer():
+    def outer(x):
         outside, made = internals.this_trace(), []
 
         def inner():
             with outside():
                 made.append(jnp.zeros(3))
-            return made[0] + 1
+            return [made[0] + 1]
 
-        assert [id(x) for x in traced(inner)[1]] == [id(made[0])]
+        assert [id(x) for x in internals.trace(inner)[1]] == [id(made[0])]
         with internals.eagerly():
             assert not isinstance(jnp.zeros(3), jax.core.Tracer)
+        return [x + 1]
 
-    jax.make_jaxpr(outer)()
+    jaxpr, constants = internals.trace(outer, np.ones(2))
+    assert_allclose(internals.evaluate(jaxpr, constants, np.arange(2.0)), [[1, 2]])
 
 
 def test_programs_can_be_read_and_run_in_parts():

@@ -100,4 +100,4 @@ def table(fit: Estimates, term: str) -> pd.DataFrame:
         f"It counts as orthogonal to a model whose correction is within sampling noise of 0 "
         f"(p ≥ {SIGNIFICANT}).",
     ]
-    return summary.table(columns, [model.name for model in models], notes, index="block")
+    return summary.table(columns, pd.Index([model.name for model in models], name="block"), notes)
