@@ -49,22 +49,20 @@ class Node:
     name: str
     block: Block
     group: str  # its name in the stack
-    label: Any = None  # its key within a `Group`
+    is_member: bool = False  # of a `Group`
+    label: Any = None  # its key there
     uses: tuple[str, ...] = ()  # the names that it reads, with `data` and `weights`
     reads: tuple[str, ...] = ()  # the other nodes behind those names
     layout: Layout = Layout.of(None)  # noqa: RUF009
     terms: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()  # what it, and the blocks that it differentiates through, read
-    jumps: frozenset[str] = frozenset()  # what its function may be discontinuous in
+    jumps: frozenset[str] = frozenset()  # what its function is not proved smooth in
+    bends: frozenset[str] = frozenset()  # those of them that it is proved continuous in
     programs: Sequence[Replay] = ()
 
     @property
     def size(self) -> int:
         return self.layout.size
-
-    @property
-    def is_member(self) -> bool:
-        return self.name != self.group
 
     @property
     def is_ours(self) -> bool:
@@ -207,10 +205,11 @@ def expand(blocks: Mapping[str, Block], table: Table) -> dict[str, Node]:
             if isinstance(found, Block):
                 members[name] = [Node(name, _wired_like(found.among(stack), block), name)]
                 continue
-            members[name] = [
-                Node(f"{name}[{key}]", _wired_like(each.among(stack), block), name, key)
-                for key, each in found.items()
-            ]
+            members[name] = []
+            for key, each in found.items():
+                own = name if list(found) == [None] else f"{name}[{key}]"
+                member = _wired_like(each.among(stack), block)
+                members[name].append(Node(own, member, name, is_member=True, label=key))
     nodes = {node.name: node for group in members.values() for node in group}
     for node in nodes.values():
         with in_block(node.name):

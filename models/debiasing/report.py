@@ -101,7 +101,7 @@ class Representers(Block):
             free, every = (
                 np.linalg.norm(x, axis=(1, 2)) for x in (slopes @ directions.free, slopes)
             )
-            name = node.block.regression + (f"[{node.label}]" if node.is_member else "")
+            name = node.block.regression + node.name.removeprefix(node.group)
             yield Representer(
                 node, node.block, name, slopes, alpha + 0.0, left, any(free > 1e-6 * every)
             )

@@ -213,3 +213,17 @@ def test_a_step_left_out_is_named():
 def test_habits_from_numpy_and_pandas_get_their_remedy(cohort, psi, advice):
     with pytest.raises(eeq.ModelError, match=advice):
         Stack(m=Equation(psi)).fit(cohort)
+
+
+def test_a_groups_only_member_goes_by_the_groups_name(cohort):
+    def stack(column):
+        return eeq.Stack(
+            curves=eeq.extend.Group(lambda table: {None: eeq.models.Mean(column)}),
+            twice=eeq.Derived(lambda curves: 2 * curves[None]),
+        )
+
+    with pytest.raises(eeq.DataError, match=r"Block 'curves': .*no column 'absent'"):
+        stack("absent").fit(cohort)
+    fit = stack("x").fit(cohort)
+    assert fit["curves"] == {None: fit["curves[None]"]}
+    assert fit["twice"] == pytest.approx(2 * cohort.x.mean())

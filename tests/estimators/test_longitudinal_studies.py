@@ -73,7 +73,7 @@ def traced():
         table = TracedTable(columns, pilot.table, real)
         table.sampling = checked(pilot.options.sampling, table, STACK.blocks)[0]
         inputs, checks = checked(pilot.plan.bind, table)
-        return inputs.arrays["curves[None]"].terms, inputs.basis, all_passed(checks)
+        return inputs.arrays["curves"].terms, inputs.basis, all_passed(checks)
 
     def prepare(rows):
         real = np.arange(pilot.table.size) < len(rows)
@@ -90,7 +90,7 @@ def test_a_traced_replicate_has_its_own_knots_and_whitening(traced):
     rows = regimes_study.generate(jax.random.key(1), 2000)
     terms, basis, passed = traced(rows)
     own = Problem.pose(STACK.blocks, rows, Options()).inputs
-    expected = own.arrays["curves[None]"].terms
+    expected = own.arrays["curves"].terms
     assert passed
     for name in own.basis:
         assert_allclose(basis[name], own.basis[name], atol=1e-10)
