@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from eeq.base.arrays import shaped
 from eeq.base.checks import attributed_to, checked
 from eeq.base.errors import DataError, ModelError, in_block
 from eeq.base.pytree import Frozen, Layout
 from eeq.blocks.closed_form import ClosedForm, as_names
 from eeq.graph import proofs
 from eeq.graph.block import Objective
+from eeq.graph.continuity import continuous_in
 from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
 from eeq.graph.programs import Operands, Program, explained, pinned
@@ -44,6 +46,7 @@ class Discovery:
     layout: Layout | None  # of a closed form
     labels: tuple[str, ...] | None
     jumps: frozenset[str]  # the nodes, or the weights, in which it is not proved smooth
+    bends: frozenset[str]  # those of them in which it is proved continuous
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,16 +95,14 @@ class NodeTracer:
         scope = program.scope
         theta = {name: np.zeros(each.size) for name, each in scope.nodes.items() if each.size}
         arrays = self._resized({name: self.arrays[name] for name in scope.nodes}, size)
-        evaluation = Evaluation(
-            scope, Point(theta, arrays, {}, jax.ShapeDtypeStruct((size,), float))
-        )
+        evaluation = Evaluation(scope, Point(theta, arrays, {}, shaped((size,), float)))
         return program.operands(evaluation, evaluation.params(program.node))
 
     def _resized(self, tree: PyTree, size: int) -> PyTree:
         sizes = {self.table.size: size, 2 * self.table.size: 2 * size}
 
         def resize(x: Array) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(tuple(sizes.get(d, d) for d in x.shape), x.dtype)
+            return shaped(tuple(sizes.get(d, d) for d in x.shape), x.dtype)
 
         return tree if size == self.table.size else jax.tree.map(resize, tree)
 
@@ -261,11 +262,14 @@ def _discover(
     asked: set[Request] = set()
     with _gathering(asked):
         program = jax.make_jaxpr(run)(theta, jax.ShapeDtypeStruct((table.size,), float), arrays)
-    jumps: frozenset[str] = frozenset()
+    jumps = bends = frozenset[str]()
     if scope.has_programs or not block.smooth:
-        jumps = proofs.rough_in(opened(program)[0], [*sorted(theta), proofs.WEIGHTS])
+        jaxpr, names = opened(program)[0], [*sorted(theta), proofs.WEIGHTS]
+        jumps = proofs.rough_in(jaxpr, names)
+        loss_of = node.name if isinstance(block, Objective) else None
+        bends = jumps and jumps & continuous_in(jaxpr, names, loss_of)
     read: dict[str, object] = {name: signature(x)[1] for name, x in columns.read.items()}
-    return Discovery(read, frozenset(asked), layout, as_names(labels), jumps)
+    return Discovery(read, frozenset(asked), layout, as_names(labels), jumps, bends)
 
 
 @contextlib.contextmanager

@@ -116,7 +116,7 @@ class Plan:
         asked = self._snapshot(node, tracer, earlier)
         if node.uses or node.block.functions or node.programs or isinstance(node.block, ClosedForm):
             found = tracer.discover(node)
-            node.columns, node.jumps = tuple(found.columns), found.jumps
+            node.columns, node.jumps, node.bends = tuple(found.columns), found.jumps, found.bends
             asked |= found.requests
             with in_block(node.name):
                 if reads_gaps(node, self.nodes, tracer.table):

@@ -39,7 +39,7 @@ _BY_AXIS = {
     "reduce_sum",
     "dot_general",
 }
-_SMOOTH = _SMOOTH_BY_ELEMENT | _BY_AXIS | {
+SMOOTH = _SMOOTH_BY_ELEMENT | _BY_AXIS | {
     "gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice", "pad", "rev",
     "cumsum", "cumprod", "reduce_prod", "eeq_running_sum", "eeq_tied_sum", "eeq_permute",
 }  # fmt: skip
@@ -53,7 +53,7 @@ _KEEPS_ZERO = {
 }
 # What these give is held fixed, or changes at single points only.
 _CONSTANT = {"stop_gradient", "eq", "ne", "is_finite"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 # The inputs that a value moves with, and those in which it is not proved smooth.
 Dependence = tuple[frozenset[str], frozenset[str]]
@@ -80,7 +80,7 @@ def _walk(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
     for operation in jaxpr.eqns:
         name, operands = operation.primitive.name, [read(var) for var in operation.invars]
         moves, rough = _joined(operands)
-        if name in _CALLS:
+        if name in CALLS:
             results = _walk(internals.inner_jaxprs(operation)[0], operands)
         elif name == "cond":
             branches = [_walk(each, operands[1:]) for each in internals.inner_jaxprs(operation)]
@@ -90,7 +90,7 @@ def _walk(jaxpr: Jaxpr, inputs: Sequence[Dependence]) -> list[Dependence]:
         elif name in _CONSTANT:
             results = [_NONE if name == "stop_gradient" else (rough, rough)]
         else:
-            smooth = name in _SMOOTH and jnp.issubdtype(
+            smooth = name in SMOOTH and jnp.issubdtype(
                 operation.outvars[0].aval.dtype, jnp.floating
             )
             results = [(moves, rough if smooth else moves)] * len(operation.outvars)
@@ -146,7 +146,7 @@ def _weighted(operations: Sequence[Operation], known: set[Var], size: int) -> se
     for operation in operations:
         name, results = operation.primitive.name, operation.outvars
         flags = [not internals.is_literal(x) and x in known for x in operation.invars]
-        if name in _CALLS:
+        if name in CALLS:
             body = internals.inner_jaxprs(operation)[0]
             inner = _weighted(body.eqns, set(itertools.compress(body.invars, flags)), size)
             if inner is None:

@@ -5,8 +5,10 @@ two standard errors of the solution, and keep halving it towards where a cubic f
 and kinks fade as the line shrinks, and a pole grows: only a jump keeps its size.
 
 A continuous function draws a warning if it is so jagged that its slope says nothing of the line.
+One that is proved continuous is searched only if its slopes look like that.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
 
@@ -38,12 +40,14 @@ _POWERS = np.vander(2 * PLACES - 1, increasing=True)
 SLOPES = np.pad(_POWERS[:, :4] * np.arange(1, 5), ((0, 0), (1, 0))) @ np.linalg.inv(_POWERS)
 # Slopes are erratic if they miss those by this share, and by this many standard errors.
 ERRATIC, MATERIAL = 0.3, 0.1
+# And if this share of that miss is left on the shortest line.
+SHARP = 0.05
 
 Direction = tuple[dict[str, Either], Either]  # in the nodes' parameters, and in the weights
 
 
 def suspects(system: System) -> list[str]:
-    """What a system is not proved continuous in, and takes no secant in."""
+    """What a system is not proved smooth in, and takes no secant in."""
     smooth = all(node.block.smooth for node in system.members)
     # The ends of a profile's grid are a step of the solver's own.
     confined = {node.name for node in system.members if getattr(node.block, "profiled", None)}
@@ -87,7 +91,10 @@ def follow(
 
     kernel = system.kernel(along)
     rows = xp.sum(xp.asarray(point.weights) != 0)
-    return _hunt(run, lambda t: run.call(kernel, point, (theta, weights), xp.asarray(t)), rows)
+    continuous = not any((node.jumps - node.bends).intersection(names) for node in system.members)
+    return _hunt(
+        run, lambda t: run.call(kernel, point, (theta, weights), xp.asarray(t)), rows, continuous
+    )
 
 
 class _Window(NamedTuple):
@@ -98,12 +105,25 @@ class _Window(NamedTuple):
     peak: Float[Either, " equations"]  # and its greatest until then, as near steps can cancel
 
 
-def _hunt(run: Backend, evaluate: Callable[[Either], Sum], rows: Either) -> Roughness:
+def _hunt(
+    run: Backend, evaluate: Callable[[Either], Sum], rows: Either, continuous: bool
+) -> Roughness:
     xp = run.xp
     with np.errstate(all="ignore"):
         values, size = run.map(evaluate, 2 * PLACES - 1)
         finite = xp.where(xp.isfinite(values), values, values[2][None, :])
         least = LEAST * xp.ptp(finite, axis=0) / xp.sqrt(rows) + 1e-10 * size[2] + 1e-300
+
+    def misses(places: Either, values: Either) -> tuple[Either, Either]:
+        """How far the slopes at these places miss the trend of the values, and that trend."""
+        slopes = (run.map(evaluate, places + 1e-6).total - values) / 1e-6
+        trend = SLOPES @ (values - values[:1]) * 2 / (places[-1] - places[0])
+        return _typical(slopes - trend), _typical(trend)
+
+    @functools.cache
+    def scatter() -> Either:
+        miss, trend = misses(xp.asarray(2 * PLACES - 1), values)
+        return xp.where(miss > ERRATIC * trend, miss, 0)
 
     def roughness(values: Either) -> Either:
         rough = xp.abs(ROUGHNESS @ (values - values[:1])) / least
@@ -124,9 +144,10 @@ def _hunt(run: Backend, evaluate: Callable[[Either], Sum], rows: Either) -> Roug
     def go_on(window: _Window) -> Either:
         # Many steps can cancel in one combination by chance, so the first is never trusted alone.
         rough = roughness(window.values).max() > 1
-        return (window.halvings == 0) | ((window.halvings < HALVINGS) & rough)
+        return needed & ((window.halvings == 0) | ((window.halvings < HALVINGS) & rough))
 
     with np.errstate(all="ignore"):
+        needed = scatter().any() if continuous else True
         last = run.while_loop(
             go_on,
             halve,
@@ -134,14 +155,17 @@ def _hunt(run: Backend, evaluate: Callable[[Either], Sum], rows: Either) -> Roug
         )
         rough = roughness(last.values)
         jumps = (rough > 1) & (10 * rough > last.halfway) & (rough < 10 * last.peak)
-        if not run.traced and last.halvings == 1:
-            return Roughness(jumps, xp.zeros_like(least))
-        slopes = (run.map(evaluate, 2 * PLACES - 1 + 1e-6).total - values) / 1e-6
-        trend = SLOPES @ (values - values[:1])
-        scatter, typical = (xp.sqrt(xp.mean(x**2, axis=0)) for x in (slopes - trend, trend))
         # Beside a pole the slopes are wild too, but they are the function's own.
-        erratic = (last.halvings > 1) & (rough <= 1) & (scatter > ERRATIC * typical)
-    return Roughness(jumps, xp.where(erratic, scatter, 0))
+        faded = (last.halvings > 1) & (rough <= 1)
+        if not run.traced and not (faded.any() and scatter().any()):
+            return Roughness(jumps, xp.zeros_like(least))
+        # So they are on a tight curve, where a short line follows them. At a kink none does.
+        sharp = (misses(last.places, last.values)[0] > SHARP * scatter()) & (scatter() > 0)
+        return Roughness(jumps, xp.where(faded & sharp.any(), scatter(), 0))
+
+
+def _typical(values: Float[Either, "5 equations"]) -> Float[Either, " equations"]:
+    return (values**2).mean(axis=0) ** 0.5
 
 
 def examined(run: Backend, system: System, point: Point, spread: Spread, solved: Solved) -> Solved:
