@@ -23,7 +23,8 @@ def approach(
             step = -inverse @ slope
             if np.abs(step).max() <= 1e-9 * min(np.abs(x).max(), 1):
                 return x + step
-            step = step / max(np.linalg.norm(step) / max(np.linalg.norm(x), 1), 1)
+            longest = np.maximum(np.linalg.norm(x), 1)
+            step = step * longest / np.maximum(np.linalg.norm(step), longest)
             x, before = x + step, slope
             slope = gradient(x)
             change = slope - before

@@ -310,7 +310,7 @@ def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Des
     variables = () if encoder is None else encoder.variables
     if encoder is not None and not intercept:
         encoder.first, encoded = 1, encoder.matrix[:, 1:]
-    matrix = (
+    matrix: Either = (
         raw.T @ whitening if table.traced else np.matmul(raw.T, whitening, out=aligned(raw.T.shape))
     )
     return DesignMatrix(
@@ -340,8 +340,8 @@ def _moved(
     theta: Theta,
     columns: dict[str, ByRow],
     numbers: dict[str, Array],
-    encoded: Float[Array, "n p"] | None,
-    recoded: Float[Array, "n p"] | None,
+    encoded: Float[Either, "n p"] | None,
+    recoded: Float[Either, "n p"] | None,
     terms: tuple[tuple[int, tuple[Factor, ...]], ...],
     offsets: tuple[Factor, ...],
 ) -> Float[Array, "... n"]:
@@ -350,7 +350,7 @@ def _moved(
     `terms`, with their places, and `offsets` are those that change.
     """
     slopes = whitening @ theta
-    if recoded is not None:
+    if encoded is not None and recoded is not None:
         raw = _raw(tuple(term for _, term in terms), columns, None, len(eta))
         eta, encoded = eta + ((recoded - encoded) * raw.T) @ slopes, recoded
     rank = max((value.ndim for value in numbers.values()), default=1)
