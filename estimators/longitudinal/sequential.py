@@ -103,12 +103,14 @@ def _logistic(x: Array, y: Array, weights: Array, offset: Array) -> tuple[Array,
 
     def newton(state: PyTree) -> PyTree:
         theta, _, _, count = state
-        fitted, u = jax.nn.sigmoid(offset + theta @ x), score(theta, *fixed)
+        eta, u = offset + theta @ x, score(theta, *fixed)
+        fitted = jax.nn.sigmoid(eta)
         information = (x * (weights * fitted * (1 - fitted))[None, :]) @ x.T
         root = jnp.linalg.cholesky(information + jnp.diag(2 * RIDGE * spread * slopes))
         change = cho_solve((root, True), u)
-        # The curvature changes by at most exp(reach) along the step, so this much of it descends.
-        reach = jnp.maximum(jnp.where(weights > 0, jnp.abs(change @ x), 0).max(), 1e-12)
+        # The curvature grows by at most exp(reach) along the step, so this much of it descends.
+        # It only falls in a row that moves away from even odds, however far that outlier goes.
+        reach = jnp.maximum(jnp.where(weights > 0, -jnp.sign(eta) * (change @ x), 0).max(), 1e-12)
         left = jnp.sqrt(jnp.abs(u @ change) * spread) / (1e-9 * spread + 1e-15 * mean)
         return theta + change * jnp.log1p(reach) / reach, root, left, count + 1
 
@@ -124,7 +126,7 @@ def _logistic(x: Array, y: Array, weights: Array, offset: Array) -> tuple[Array,
 
 
 def _map_apart(fn: Callable[..., Array], live: PyTree, data: PyTree, items: Array) -> Array:
-    """Stack `fn(live, data, item)` over the items, with derivatives in `live`.
+    """Stack `fn(live, data, item)` over the items, with derivatives of its first value in `live`.
 
     A reverse pass visits only the items whose results are asked about, and one at a time. So one
     term's standard error costs one item's time and memory, however many items there are.
@@ -136,15 +138,18 @@ def _map_apart(fn: Callable[..., Array], live: PyTree, data: PyTree, items: Arra
     def backward(inputs: PyTree, bars: Array) -> tuple[PyTree, None, None]:
         live, data, items = inputs
 
-        def visit(total: PyTree, item: Array, bar: Array) -> PyTree:
-            (part,) = jax.vjp(lambda live: fn(live, data, item), live)[1](bar)
-            return jax.tree.map(jnp.add, total, part)
-
         def step(total: PyTree, each: tuple[Array, Array]) -> tuple[PyTree, None]:
-            asked = jnp.any(each[1] != 0)
-            return jax.lax.cond(asked, visit, lambda total, *_: total, total, *each), None
+            item, bar = each
 
-        return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, live), (items, bars))[0], None, None
+            def visit(_: Array, total: PyTree) -> PyTree:
+                slopes = jax.grad(lambda live: fn(live, data, item)[0])(live)
+                return jax.tree.map(lambda sofar, slope: sofar + bar * slope, total, slopes)
+
+            # Passes that are mapped together share a loop's slopes; a `cond` would repeat them.
+            return jax.lax.fori_loop(0, (bar != 0).astype(int), visit, total), None
+
+        zeros = jax.tree.map(jnp.zeros_like, live)
+        return jax.lax.scan(step, zeros, (items, bars[:, 0]))[0], None, None
 
     mapped = jax.custom_vjp(values)
     mapped.defvjp(lambda *inputs: (values(*inputs), inputs), backward)

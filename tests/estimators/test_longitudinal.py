@@ -13,7 +13,7 @@ from support import assert_passes_as_a_users
 
 import eeq
 from eeq.estimators import longitudinal_risk
-from eeq.estimators.longitudinal import study
+from eeq.estimators.longitudinal import sequential, study
 
 CENSORING, OUTCOME = "C(period) + V + I(lag(L) < 0)", "C(period) + V + I(L < 0)"
 SPLINE, MIXED = "cr(period, df=2) + V + L", "period + (1 + period | id)"
@@ -267,3 +267,15 @@ def test_the_default_sequential_regression_is_smooth_where_the_hazard_is_a_step(
 
 def test_it_passes_the_test_of_the_weights_that_users_get(control):
     assert_passes_as_a_users(stack("ipcw").fit(control))
+
+
+def test_an_outlier_does_not_stall_a_sequential_regression():
+    """exp(L) reaches 400,000 in a row whose later risk is all but 0."""
+    random = np.random.default_rng(0)
+    level = np.append(random.normal(2, 2, 499), 13)
+    later, x = 0.1 * special.expit(-level), np.column_stack([np.ones(500), np.exp(level)])
+    found, converged = jax.jit(sequential._logistic)(x.T, later, np.ones(500), np.zeros(500))
+    assert converged
+    with np.errstate(over="ignore"):
+        expected = sm.GLM(later, x, family=sm.families.Binomial()).fit(tol=1e-14).fittedvalues
+    assert_allclose(found, expected, atol=1e-9)
