@@ -7,6 +7,7 @@ below its peak, which makes the integrand exactly normal in x.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -21,8 +22,17 @@ from eeq.base.arrays import ByRow, Scalar
 CHUNK = 2048
 
 T = TypeVar("T")
-Rule = tuple[Float[Array, "nodes n"], Float[Array, "nodes n"]]
 Inputs = tuple[ByRow, ByRow, Scalar]
+
+
+class Rule(NamedTuple):
+    """Each subject's nodes. The log integrand at a node is `top` less its `fall`."""
+
+    u: Float[Array, "nodes n"]  # b/σ
+    multiplier: Float[Array, "nodes n"]  # exp(b)
+    mass: Float[Array, "nodes n"]  # the terms of the integral, over exp(top)
+    top: ByRow
+    fall: Float[np.ndarray, "nodes 1"]
 
 
 class Posterior(NamedTuple):
@@ -39,8 +49,18 @@ def deviation(variance: Scalar) -> Scalar:
     return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
 
+def _expm1(z: Array) -> Array:
+    """exp(z) - 1 by arithmetic alone, which a CPU vectorises along with what surrounds it."""
+    y, series = z / 256, 1 / math.factorial(10)
+    for k in range(9, 0, -1):
+        series = series * y + 1 / math.factorial(k)
+    growth = series * y
+    for _ in range(8):
+        growth = growth * (growth + 2)
+    return growth
+
+
 def _rule(nodes: int, events: ByRow, hazard: ByRow, variance: Scalar) -> Rule:
-    """Values of b/σ and the logs of their weights, each of shape (nodes, n)."""
     x, weight = (each[:, None] for each in np.polynomial.hermite_e.hermegauss(nodes))
     sd = deviation(variance)
     # The peak is at b = dσ² - W, where W exp(W) = σ² H exp(dσ²).
@@ -54,40 +74,52 @@ def _rule(nodes: int, events: ByRow, hazard: ByRow, variance: Scalar) -> Rule:
     peak = events * variance - jnp.exp(log_w)
     rate = (hazard * jnp.exp(peak))[None, :]
 
-    def refine(_: int, t: Array) -> Array:
-        growth = jnp.exp(sd * t) - 1
-        depth = np.sign(x) * jnp.sqrt(2 * rate * (growth - sd * t) + t**2)
-        return t - (depth - x) * depth / (rate * sd * growth + t)
+    def refine(t: Array) -> Array:
+        """Halley's step towards the t, in σs from the peak, whose depth is x."""
+        growth = _expm1(sd * t)
+        square, slope = 2 * rate * (growth - sd * t) + t**2, rate * sd * growth + t
+        depth, bend = np.sign(x) * jnp.sqrt(square), rate * variance * (growth + 1) + 1
+        return t - 2 * (depth - x) * square * slope / (
+            2 * depth * slope**2 - (depth - x) * (bend * square - slope**2)
+        )
 
-    t = x / jnp.sqrt(1 + variance * rate)
-    cliff = jnp.log(1 + x**2 / (2 * rate) + sd * jnp.abs(t)) / sd
-    t = jax.lax.fori_loop(0, 4, refine, jnp.where((x > 0) & (cliff < t), cliff, t))
-    spacing = x / (rate * sd * (jnp.exp(sd * t) - 1) + t)
-    u = sd * (events[None, :] - rate) + t
-    return u, jnp.log(spacing) + np.log(weight / weight.sum()) + (x**2 - u**2) / 2
+    left, right = jnp.split(x / jnp.sqrt(1 + variance * rate), 2)
+    cliff = jnp.log(1 + x[nodes // 2 :] ** 2 / (2 * rate) + sd * right) / sd
+    t = refine(refine(jnp.vstack([left, jnp.minimum(cliff, right)])))
+    growth, centre = _expm1(sd * t), sd * (events - rate[0])
+    return Rule(
+        u=centre[None, :] + t,
+        multiplier=jnp.exp(peak)[None, :] * (growth + 1),
+        mass=x * weight / weight.sum() / (rate * sd * growth + t),
+        top=events * peak - rate[0] - centre**2 / 2,
+        fall=x**2 / 2,
+    )
+
+
+def _moved(rule: Rule, events: ByRow, hazard: ByRow, variance: Scalar) -> Rule:
+    """The same values of b/σ under another hazard and variance, to differentiate in those."""
+    b = deviation(variance) * rule.u
+    multiplier = jnp.exp(b)
+    height = events[None, :] * b - hazard[None, :] * multiplier - rule.u**2 / 2
+    mass = rule.mass * jnp.exp(height - rule.top[None, :] + rule.fall)
+    return rule._replace(multiplier=multiplier, mass=mass)
 
 
 def _average(rule: Rule, events: ByRow, hazard: ByRow, variance: Scalar) -> Posterior:
-    u, log_weight = rule
-    b = deviation(variance) * u
-    multiplier = jnp.exp(b)
-    expected = hazard[None, :] * multiplier
-    log_mass = log_weight + events[None, :] * b - expected
-    top = jax.lax.stop_gradient(log_mass.max(axis=0))
-    mass = jnp.exp(log_mass - top[None, :])
-    total = mass.sum(axis=0)
+    total, expected = rule.mass.sum(axis=0), hazard[None, :] * rule.multiplier
 
     def mean(values: Array) -> Array:
-        return (mass * values).sum(axis=0) / total
+        return (rule.mass * values).sum(axis=0) / total
 
     # Two forms of one slope: the first holds at a variance of 0, and the second integrates better.
     small = variance < 0.1
     slope = jnp.where(
         small,
-        (events[None, :] - expected) ** 2 - expected,
-        (u**2 - 1) / jnp.where(small, 1, variance),
+        mean((events[None, :] - expected) ** 2 - expected),
+        (mean(rule.u**2) - 1) / jnp.where(small, 1, variance),
     )
-    return Posterior(jnp.log(total) + top, mean(b), jnp.log(mean(multiplier)), mean(slope) / 2)
+    b = deviation(variance) * mean(rule.u)
+    return Posterior(jnp.log(total) + rule.top, b, jnp.log(mean(rule.multiplier)), slope / 2)
 
 
 def _in_chunks(fn: Callable[..., T], *columns: ByRow) -> T:
@@ -115,7 +147,11 @@ def _(nodes: int, primals: Inputs, tangents: Inputs) -> tuple[Posterior, Posteri
     events, hazard, variance = primals
 
     def slopes(events: ByRow, hazard: ByRow) -> tuple[Posterior, ...]:
-        average = functools.partial(_average, _rule(nodes, events, hazard, variance), events)
+        rule = _rule(nodes, events, hazard, variance)
+
+        def average(hazard: ByRow, variance: Scalar) -> Posterior:
+            return _average(_moved(rule, events, hazard, variance), events, hazard, variance)
+
         value, first = jax.jvp(lambda h: average(h, variance), (hazard,), (jnp.ones_like(hazard),))
         second = jax.jvp(lambda v: average(hazard, v), (variance,), (jnp.ones_like(variance),))[1]
         return value, first, second
@@ -124,3 +160,20 @@ def _(nodes: int, primals: Inputs, tangents: Inputs) -> tuple[Posterior, Posteri
     return value, jax.tree.map(
         lambda a, b: a * tangents[1] + b * tangents[2], by_hazard, by_variance
     )
+
+
+@jax.custom_jvp
+def laplace(
+    at: Float[Array, " k"], support: Float[Array, " m"], mass: Float[Array, " m"]
+) -> Float[Array, " k"]:
+    """Σ mass × exp(-at × support), for each of `at`."""
+    return jnp.exp(-jnp.outer(at, support)) @ mass
+
+
+@laplace.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Each derivative is then a product with one matrix, and writes no matrix of its own.
+    (at, support, mass), (d_at, d_support, d_mass) = primals, tangents
+    terms = jnp.exp(-jnp.outer(at, support))
+    moved = d_at * (terms @ (mass * support)) + at * (terms @ (mass * d_support))
+    return terms @ mass, terms @ d_mass - moved

@@ -28,7 +28,7 @@ from eeq.base.pytree import Frozen, by_row
 from eeq.blocks.levels import Coded
 from eeq.models.base import result
 from eeq.models.follow_up import FollowUp, as_times
-from eeq.models.three_states.frailty_integrals import deviation
+from eeq.models.three_states.frailty_integrals import deviation, laplace
 from eeq.models.three_states.histories import TRANSITIONS, Observed
 from eeq.numerics.permutation import take
 from eeq.numerics.risk_sets import RiskSets
@@ -40,6 +40,7 @@ _GRID = np.arange(-7.0, 11.0, 0.125)
 Times: TypeAlias = Sequence[float] | Float[Either, " times"]
 Risks: TypeAlias = Float[Array, "levels times"]
 Multipliers: TypeAlias = Float[Array, " frailties"]
+ByLevel: TypeAlias = Float[Array, "items levels"]
 Steps: TypeAlias = Float[Array, "items levels frailties"]
 
 
@@ -120,7 +121,11 @@ class Hazards(Frozen):
         if landmark is not None:
             return self._death_after_illness(times, b, landmark, population)
         sets, (multipliers, mass) = follow_up.sets, self._frailties(b)
-        steps = self._entering(k, multipliers) @ mass
+        if self.observed.untied:
+            steps, before = self._untied(k)
+            steps *= laplace(before.ravel(), multipliers, mass * multipliers).reshape(steps.shape)
+        else:
+            steps = self._entering(k, multipliers) @ mass
         return sets.read(sets.accumulate(steps), sets.locate(jnp.asarray(times))).T
 
     def _follow_up(self, transition: int) -> FollowUp:
@@ -167,14 +172,16 @@ class Hazards(Frozen):
         jump = jnp.where(sets.opens_tie, sets.tied(jumps), 0)[:, None, None]
         return jump * self._rates(transition, multipliers), count
 
-    def _entering(self, transition: int, multipliers: Multipliers) -> Steps:
-        """S(u-) dΛ(u)."""
+    def _untied(self, transition: int) -> tuple[ByLevel, ByLevel]:
+        """dΛ(u) and -log S(u-) at a frailty of 0. Without ties, exp(b) just multiplies both."""
         sets = self.observed.healthy.sets
-        if self.observed.untied:
-            steps = [sets.items(self.jumps[k])[:, None] * self._ratios(k)[None, :] for k in (0, 1)]
-            before = sets.read(sets.accumulate(steps[0] + steps[1]), sets.tie_start - 1)
-            z = multipliers[None, None, :]
-            return jnp.exp(-before[..., None] * z) * z * steps[transition][..., None]
+        steps = [sets.items(self.jumps[k])[:, None] * self._ratios(k)[None, :] for k in (0, 1)]
+        before = sets.read(sets.accumulate(steps[0] + steps[1]), sets.tie_start - 1)
+        return steps[transition], before
+
+    def _entering(self, transition: int, multipliers: Multipliers) -> Steps:
+        """S(u-) dΛ(u), with ties."""
+        sets = self.observed.healthy.sets
         jumps, counts = zip(*(self._tie(sets, k, multipliers) for k in (0, 1)), strict=True)
         count = counts[0] + counts[1]
         if self.ties == "efron" and self.variance is not None:
@@ -206,8 +213,15 @@ class Hazards(Frozen):
         sets = self.observed.healthy.sets
         last = sets.locate(jnp.asarray(landmark))
         early = (jnp.arange(len(sets.row)) <= last)[:, None, None]
-        onset = self._dying(take(self.observed.onset, sets.row), multipliers)
-        survives = early * jnp.exp(-jnp.where(early, start - onset, 0))
+        onset = take(self.observed.onset, sets.row)
+        if self.observed.untied:
+            (steps, before), one = self._untied(0), jnp.ones(1)
+            until = self._dying(self.observed.alive.sets.locate(np.array([landmark])), one)
+            since = jnp.where(early, until - self._dying(onset, one), 0)[..., 0]
+            by_level = jax.vmap(laplace, (None, 1, 1))
+            ill = by_level(multipliers, before + since, early[..., 0] * steps)
+            return multipliers[None, :] * ill
+        survives = early * jnp.exp(-jnp.where(early, start - self._dying(onset, multipliers), 0))
         return (self._entering(0, multipliers) * survives).sum(axis=0)
 
     def __repr__(self) -> str:
