@@ -1,6 +1,7 @@
 """Map a pure function over replicates, in batches that are spread over the local devices."""
 
 import concurrent.futures
+import functools
 import math
 from collections.abc import Callable, Hashable
 
@@ -98,7 +99,8 @@ class Batched:
     def compiled(self, item: np.ndarray, *shared: PyTree) -> jax.stages.Compiled:
         """Raises one of `UNTRACEABLE` if `fn` cannot be compiled."""
         key = (self.key, signature((item, shared))[1], self.size, self.side_by_side)
-        return remembered(key, lambda: Lowering(self.trace(item, *shared)).compiled())
+        lowering = functools.partial(Lowering, one_core=self.each > 1)
+        return remembered(key, lambda: lowering(self.trace(item, *shared)).compiled())
 
     def __call__(self, items: np.ndarray, *shared: PyTree) -> PyTree:
         program, shared = self.compiled(items[0], *shared), self._everywhere(shared)

@@ -16,6 +16,11 @@ from eeq.runtime.jax_internals import kept_arguments, packed, unpacked
 
 _QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _NORMAL = {"xla_cpu_use_fusion_emitters": False}
+# Where each core has a replicate of its own, handing parts of one to other threads only costs.
+_ONE_CORE = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 _refused: set[str] = set()
 COSTLY = "eeq_costly"
 
@@ -59,11 +64,19 @@ class Address(NamedTuple):
 class Lowering:
     """A program that is ready for the compiler, with the cheapest settings if it is `quick`."""
 
-    def __init__(self, traced: jax.stages.Traced, *, quick: bool = False, unless: int = 0) -> None:
+    def __init__(
+        self,
+        traced: jax.stages.Traced,
+        *,
+        quick: bool = False,
+        unless: int = 0,
+        one_core: bool = False,
+    ) -> None:
         """It is not quick if its text is shorter than `unless`."""
         self.lowered = traced.lower()
         text = self.lowered.as_text()
         wanted = _QUICK if quick and len(text) >= unless and COSTLY not in text else _NORMAL
+        wanted = wanted | _ONE_CORE if one_core else wanted
         self.options = wanted if jax.default_backend() == "cpu" else {}
         libraries = frozenset(re.findall(r'custom_call @"?([A-Za-z0-9]*)', text))
         trees = self.lowered.in_tree, self.lowered.out_tree
