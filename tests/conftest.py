@@ -36,7 +36,7 @@ gc.set_threshold(100_000, 20, 100)
 # What users get where eeq optimises: the level is XLA's default, which the flags above replace.
 OPTIMISED = {"xla_backend_optimization_level": 3, **compiling._NORMAL}
 # Every test in these files counts as marked `optimised`.
-OPTIMISED_FILES = ("simulation/*", "test_process*", "test_competing*", "test_coarse_times.py")
+OPTIMISED_FILES = ("test_process*", "test_competing*", "test_coarse_times.py")
 # The longest files start first, so that the workers end together.
 FIRST = ("test_docs.py", "estimators/*", "simulation/*", "models/*")
 

@@ -20,6 +20,7 @@ Operation: TypeAlias = Any  # one line of a jaxpr
 Var: TypeAlias = Any
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_UNNAMED = core.DebugInfo("", "", None, None)
 _primitives: set[core.Primitive] = set()
 
 
@@ -177,6 +178,13 @@ def unpacked(
 def giving(jaxpr: Jaxpr, results: Sequence[Var]) -> Jaxpr:
     """The same program with other results."""
     return jaxpr.replace(outvars=list(results), debug_info=jaxpr.debug_info.with_unknown_names())
+
+
+def alone(operation: Operation) -> Jaxpr:
+    """The program of one operation, with an argument for each of its operands."""
+    arguments = [core.Var(x.aval) for x in operation.invars]
+    operations = [operation.replace(invars=arguments)]
+    return core.Jaxpr([], arguments, operation.outvars, operations, debug_info=_UNNAMED)
 
 
 def is_numeric(var: Var) -> bool:

@@ -160,6 +160,12 @@ def _own(value: PyTree) -> PyTree:
     )
 
 
+def digest_of_operation(operation: Operation) -> str | None:
+    """Names the values that it gives for its operands, if it runs nothing unknown."""
+    facts = _facts(internals.alone(operation), order=0)
+    return None if facts.calls_back else facts.digest
+
+
 class _Facts(NamedTuple):
     digest: str
     calls_back: bool

@@ -22,6 +22,7 @@ from eeq.runtime.fingerprint import fingerprint
 from eeq.simulation.cells import Cell
 from eeq.simulation.generation import Words
 from eeq.simulation.grid import PRESENT
+from eeq.simulation.rolling import rolled
 from eeq.tables.traced import TracedTable
 
 UNSOLVED = "Compiled code, which has one solver, found no root that passed the checks."
@@ -86,7 +87,8 @@ class CompiledCell:
         facts = [(pilot.table.statics, bool(pilot.plan.gaps)) for pilot in self.pilots.values()]
         rows = max(pilot.table.size for pilot in self.pilots.values())
         key = ("simulate", cell.generator.key, fingerprint((form, facts)))
-        return Batched(key, self._replicate, rows, self.batch, threaded=self.threaded)
+        replicate = functools.partial(rolled, self._replicate)
+        return Batched(key, replicate, rows, self.batch, threaded=self.threaded)
 
     def _replicate(self, words: Words, arguments: dict[str, Any]) -> dict[str, Answer | Untraced]:
         # Without the barrier, XLA draws the same numbers again in each place that uses them.

@@ -70,6 +70,7 @@ def test_programs_can_be_read_and_run_in_parts():
     assert [internals.is_numeric(x) for x in (*product.outvars, *keys)] == [True, False]
     assert [internals.is_literal(x) for x in product.invars] == [False, True]
     assert internals.apply(product, np.float64(3), np.float64(5)) == [15]
+    assert internals.evaluate(internals.alone(product), (), np.float64(3), np.float64(5)) == [15]
     assert "add" in [each.primitive.name for each in internals.operations(jaxpr)]
     (body,) = internals.inner_jaxprs(scan)
     assert internals.is_jaxpr(body) and internals.defined_in(body) == __file__
