@@ -1,14 +1,11 @@
 """`longitudinal_risk` at the size of the MEGA trial, and its growth with the number of subjects."""
 
-import importlib
 from time import process_time
 
-import jax
 import numpy as np
 import pandas as pd
-from harness import isolated, report, timed
+from harness import isolated, peak_memory, report, timed
 
-import eeq
 from eeq.estimators import longitudinal_risk
 
 SUBJECTS, MONTHS = 7_832, 60
@@ -93,8 +90,11 @@ def analysis(method, time):
     )
 
 
-def run(method, time, n, refits):
-    """Seconds for a first fit with standard errors, compiling included, and for one refit."""
+def run(method, time, n, refits=0):
+    """Seconds for a first fit with standard errors, and its peak memory.
+
+    With `refits`, also the seconds for the same fit again, and for one bootstrap replicate.
+    """
     stack, data = analysis(method, time), trial(n)
 
     def fit():
@@ -102,71 +102,33 @@ def run(method, time, n, refits):
         fitted.summary("risk", "difference", "ratio")
         return fitted
 
-    first, fitted = timed(fit)
-    if not refits:
-        return first, None
-    fitted.bootstrap(refits)
-    return first, timed(lambda: fitted.bootstrap(refits, seed=1))[0] / refits
-
-
-def run_study(module):
-    """CPU seconds to set up and compile a study, and for a replicate: compiled, and by `fit`."""
-    source = importlib.import_module(f"eeq.estimators.longitudinal.{module}")
-    if module == "study":
-        stacks, n = {"all": source.all_in_one()}, 1000
-    else:
-        stacks, n = {str(each): source.estimator(*each) for each in source.CHOICES}, source.SUBJECTS
-
-    def seconds(fn):
-        start = process_time()
-        return fn(), process_time() - start
-
-    def simulate(replicates):
-        truth = {"risk": np.nan, "ratio": np.nan}
-        return eeq.simulate(source.generate, stacks, n=n, truth=truth, replicates=replicates)
-
-    def on_host(replicates):
-        for seed in range(replicates):
-            rows = source.generate(jax.random.key(seed), n)
-            for stack in stacks.values():
-                stack.fit(rows).summary("risk", "ratio")
-
-    first, few, many = (seconds(lambda k=k: simulate(k))[1] for k in (8, 8, 108))
-    on_host(3)
-    return first, (many - few) / 100, seconds(lambda: on_host(3))[1] / 3
-
-
-def studies():
-    for name, module in [("dependent-censoring", "study"), ("regimes", "regimes_study")]:
-        print(f"The study {name}")
-        (first, compiled, host), _ = isolated(run_study, module)
-        report("setting up and compiling", f"{first:.0f} s of CPU")
-        report(
-            "a replicate", f"{1000 * compiled:.0f} ms of CPU; by ordinary fits, {1000 * host:.0f}"
-        )
+    found = {"first": timed(fit)[0], "peak": peak_memory()}
+    if refits:
+        found["warm"], fitted = timed(fit)
+        fitted.bootstrap(refits)
+        found["refit"] = timed(lambda: fitted.bootstrap(refits, seed=1))[0] / refits
+    return found
 
 
 def main():
     regimes()
-    firsts = {}
+    found = {}
     cases = {"aipw": "C(month)", "dr": "cr(month, df=3)", "g-formula": "C(month)"}
     for method, time in cases.items():
         print(f"{method} with {time}: {SUBJECTS:,} subjects, {MONTHS} months, 11 covariates")
-        (first, _), peak = firsts[method] = isolated(run, method, time, SUBJECTS, 0)
-        refit = isolated(run, method, time, SUBJECTS, REFITS)[0][1]
+        own = found[method] = isolated(run, method, time, SUBJECTS, REFITS)[0]
+        first, refit = own["first"], own["refit"]
         cost = f"{first:.1f} s, or {first / refit:.1f} bootstrap refits of {refit:.2f} s"
         report("first fit with standard errors", cost, "under 20 refits", first < 20 * refit)
-        report("peak memory", f"{peak:.2f} GB", "under 3 GB", peak < 3)
+        report("the same again", f"{own['warm']:.1f} s")
+        report("peak memory", f"{own['peak']:.2f} GB", "under 3 GB", own["peak"] < 3)
     print(f"aipw with {10 * SUBJECTS:,} subjects")
-    (small, _), light = firsts["aipw"]
-    (large, _), heavy = isolated(run, "aipw", "C(month)", 10 * SUBJECTS, 0)
-    for what, shown, ratio in [
-        ("time", f"{large:.1f} s", large / small),
-        ("peak memory", f"{heavy:.2f} GB", heavy / light),
-    ]:
-        report(what, f"{shown}, {ratio:.1f} times as much", "at most 15 times", ratio <= 15)
-    report("peak memory", f"{heavy:.2f} GB", "under 4 GB", heavy < 4)
-    studies()
+    large = isolated(run, "aipw", "C(month)", 10 * SUBJECTS)[0]
+    for what, key, unit in [("time", "first", "s"), ("peak memory", "peak", "GB")]:
+        ratio = large[key] / found["aipw"][key]
+        shown = f"{large[key]:.3g} {unit}, {ratio:.1f} times as much"
+        report(what, shown, "at most 15 times", ratio <= 15)
+    report("peak memory", f"{large['peak']:.2f} GB", "under 4 GB", large["peak"] < 4)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """The time of a replicate: compiled against the host path, and beside a loop in R.
 
 It runs on whatever device JAX finds, and names it. Arguments choose rows, as in
-`python benchmarks/bench_simulation.py spline exposed`; "R" is the comparison with R.
+`python benchmarks/bench_simulation.py spline exposed`; "R" is the comparison with R. Most of a
+row's time goes in compiling, and that of dependent-censoring takes longest.
 """
 
 import contextlib
@@ -16,7 +17,7 @@ from unittest import mock
 from harness import isolated, report, run_r, timed
 
 REPLICATES = 2000
-# Replicates are doubled until they take this many seconds more than setting a study up.
+# A figure comes from enough replicates to take about this many seconds.
 SECONDS = 2
 FORMULAS = {
     "numeric": "y ~ a + x + g",
@@ -32,6 +33,8 @@ PAPERS = {
     "illness-death": ("multistate.study", 0),
     "frailty": ("multistate.study", 1),
 }
+# These run only when they are named.
+OTHERS = {"regimes": ("longitudinal.regimes_study", 0)}
 
 # Both loops give estimates only. The plain one asks survfit for each subject's curve; the trimmed
 # one asks for the baseline alone, and works out the subjects' risks by hand.
@@ -146,29 +149,32 @@ def on_host(generate):
 
 
 def per_replicate(generate, stacks, options):
-    """Seconds on the clock and of the CPU, less those of setting up; and the compiled share."""
+    """The seconds to set a study up; a replicate's, on the clock and of CPU; the compiled share."""
     import numpy as np
 
-    import eeq
+    from eeq.simulation import cells
+    from eeq.simulation.replicates import Runner
+    from eeq.simulation.scenarios import expand
 
-    def run(count):
-        start = np.array([time.perf_counter(), time.process_time()])
-        study = eeq.simulate(generate, stacks, replicates=count, progress=False, **options)
-        return [time.perf_counter(), time.process_time()] - start, study
-
-    first, count = run(2)[0], 4
-    fixed = run(2)[0]
-    while ((found := run(count))[0] - fixed)[0] < SECONDS:
-        count *= 2
-    # Again, as a replicate of a new size may have compiled something.
-    clock, cpu = (run(count)[0] - fixed) / (count - 2)
-    share = found[1].results.compiled.mean()
-    return {"first": first[0], "clock": clock, "cpu": cpu, "share": share}
+    start, stacks, options = time.perf_counter(), cells.check_stacks(stacks), dict(options)
+    scenarios = expand(options.pop("scenarios", None), options.pop("n"))[:1]
+    truth, seed = options.pop("truth"), options.pop("seed", 0)
+    options = cells.fit_options(stacks, **options)
+    runner = Runner(cells.lay_out(generate, scenarios, stacks, options, truth, seed)[0])
+    runner(np.arange(2))
+    first = time.perf_counter() - start
+    replicates = np.arange(2 * max(round(SECONDS / timed(runner, np.arange(2))[0]), 1))
+    # One of them may go to the host, or have a new size, and so compile something.
+    runner(replicates)
+    cpu, (clock, found) = -time.process_time(), timed(runner, replicates)
+    clock, cpu = clock / len(replicates), (cpu + time.process_time()) / len(replicates)
+    return {"first": first, "clock": clock, "cpu": cpu, "share": found.compiled.mean()}
 
 
 def both_paths(name):
     warnings.simplefilter("ignore")
-    generate, *rest = regression(FORMULAS[name]) if name in FORMULAS else paper(*PAPERS[name])
+    studies = PAPERS | OTHERS
+    generate, *rest = regression(FORMULAS[name]) if name in FORMULAS else paper(*studies[name])
     return per_replicate(generate, *rest), per_replicate(on_host(generate), *rest)
 
 
@@ -203,7 +209,7 @@ def against_r():
 
 def main():
     names = sys.argv[1:] or [*FORMULAS, *PAPERS, "R"]
-    if unknown := set(names) - {*FORMULAS, *PAPERS, "R"}:
+    if unknown := set(names) - {*FORMULAS, *PAPERS, *OTHERS, "R"}:
         sys.exit(f"No such row: {', '.join(sorted(unknown))}")
     # In a process of its own, so that this one holds none of a GPU's memory.
     print(f"A replicate of each study, with standard errors, on {isolated(device)[0]}")

@@ -20,11 +20,15 @@ def timed(fn, *args):
     return time.perf_counter() - start, result
 
 
-def _with_peak(fn, args):
-    result = fn(*args)
+def peak_memory():
+    """The most that this process has held so far, in GB."""
     # Unlike ru_maxrss, this starts afresh in a new process. It is Linux's.
     peak = re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())
-    return result, int(peak[1]) * 1024 / 1e9
+    return int(peak[1]) * 1024 / 1e9
+
+
+def _with_peak(fn, args):
+    return fn(*args), peak_memory()
 
 
 def isolated(fn, *args, cache=None, env=None):
