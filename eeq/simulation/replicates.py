@@ -15,6 +15,7 @@ from eeq.engine.estimates import Estimates
 from eeq.simulation.cells import Cell
 from eeq.simulation.compiled import Answer, CompiledCell, Untraced
 from eeq.tables.encoding import Coding
+from eeq.tables.frames import as_frame
 from eeq.tables.table import Table
 
 # Where there is doubt, the first of this many replicates that compiled code solves is also fitted
@@ -143,12 +144,18 @@ class Runner:
         failed = [jax.tree.map(lambda x: x[row], each) for each in cautions if not each.passed[row]]
         return _lines([*self._code.standing[name], *report(failed, quiet=True)])
 
+    def _room(self, name: str) -> int | None:
+        """A compiled stack's few fits on the host take the whole grid, and so compile only once."""
+        grid = self.cell.generator.grid
+        return grid + 1 if grid and name in self._code.pilots else None
+
     def _on_host(self, data: Any, name: str, out: Outcomes, row: int) -> None:
         cell, levels = self.cell, self.cell.forms[name].levels
         columns = [index for index, target in enumerate(cell.targets) if target.stack == name]
         try:
             # As a table, it is padded alike whatever this worker has fitted before.
-            fit = Estimates.of(cell.stacks[name].fit(Table.of(data()), **vars(cell.options[name])))
+            table = Table(*as_frame(data()), room=self._room(name))
+            fit = Estimates.of(cell.stacks[name].fit(table, **vars(cell.options[name])))
             levels.check(fit.problem.table)
         except Exception as error:
             out.status[row, columns] = reason(error)

@@ -101,6 +101,20 @@ def test_a_step_function_stays_compiled():
         assert row.se == pytest.approx(fit.se, rel=1e-2)
 
 
+def test_fits_on_the_host_beside_compiled_code_have_one_size(monkeypatch):
+    sizes, fit = [], eeq.Stack.fit
+
+    def noting(stack, table, **options):
+        sizes.append((table.n, table.room))
+        return fit(stack, table, **options)
+
+    monkeypatch.setattr(eeq.Stack, "fit", noting)
+    options = {"n": 40, "truth": {"m": None}, "scenarios": {"one": {}, "other": {}}}
+    eeq.simulate(cohort, eeq.Stack(m=Linear("y ~ 1")), replicates=1, cluster="id", **options)
+    rows, rooms = zip(*sizes, strict=True)
+    assert len(set(rows)) == 2 and set(rooms) == {40 * PERIODS + 1}
+
+
 def test_it_lowers_for_cuda():
     assert_lowers_for_cuda(cohort, STACKS, **OPTIONS)
 
