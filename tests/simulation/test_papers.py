@@ -25,11 +25,10 @@ def test_competing_risks():
 
 
 def test_illness_death():
-    stacks = {
-        model: illness_death.estimator(variance > 0, model == "penalized")
-        for model, variance in illness_death.MODELS.items()
-    }
-    truth = {model: illness_death.truth(each) for model, each in illness_death.MODELS.items()}
+    # The penalized model's program is the general model's, with terms added.
+    models = {model: illness_death.MODELS[model] for model in ("usual", "penalized")}
+    stacks = {model: illness_death.estimator(each > 0, each > 0) for model, each in models.items()}
+    truth = {model: illness_death.truth(each) for model, each in models.items()}
     assert_lowers_for_cuda(illness_death.generate, stacks, n=200, truth=truth)
 
 
