@@ -20,9 +20,9 @@ from eeq.models.base import result
 from eeq.models.cox import FittedCox
 from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import as_times
-from eeq.models.process_sources import Boxed, Setup
-from eeq.models.process_terms import Expr, Kind, applied, number
-from eeq.models.process_values import averages_at, values_at
+from eeq.models.process.sources import Boxed, Setup
+from eeq.models.process.terms import Expr, Kind, applied, number
+from eeq.models.process.values import averages_at, values_at
 from eeq.runtime import jax_internals as internals
 
 Binary = Callable[[Array, Array], Array]

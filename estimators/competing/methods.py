@@ -71,7 +71,7 @@ class CurveEquations:
         censoring: Any = common.NOT_FITTED,
     ) -> Float[Array, "levels times"]:
         standardizes, weighs, augments = self.method
-        guard = positivity.Guard(grid, treatment, weights, horizons.max())
+        guard = positivity.Guard(grid, treatment, weights, horizons)
         split, W = self.events_first and grid.tied, jnp.zeros_like(treatment.indicators)
 
         def process(model: Any, **settings: Hashable) -> Any:

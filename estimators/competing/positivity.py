@@ -29,7 +29,11 @@ class Guard:
     exits: Exits
     treatment: Coded
     weights: ByRow
-    horizon: Scalar  # the last
+    horizons: Float[Array, " times"]
+
+    @property
+    def horizon(self) -> Scalar:
+        return self.horizons.max()
 
     def require_followed(self, in_each_level: bool) -> None:
         horizon, treatment = self.horizon, self.treatment
@@ -122,7 +126,8 @@ class Guard:
             integral(V.before.apply(jnp.abs) * (1 - 1 / _overshoot(lost)), lost)
             for V, lost in levels
         ]
-        excess = average_at(beyond, self.horizon, self.weights)
+        # At the same times as the risks, so that the two share their grid.
+        excess = average_at(beyond, self.horizons, self.weights).max(axis=1)
         expect(
             excess <= (1e-12 if product_limit else MOST_EXCESS),
             "At one time the outcome models give some subjects a chance above 1 of an event, so "

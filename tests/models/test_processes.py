@@ -20,9 +20,9 @@ from eeq.models import (
     average_at,
     counting_process,
     integral,
-    process_scan,
     product_integral,
 )
+from eeq.models.process import scan
 from eeq.runtime.compiling import Lowering
 
 COLUMNS = {"time": "time", "event": "cause"}
@@ -78,7 +78,7 @@ def test_by_hand():
 
 
 def test_a_nested_integral_with_strata_weights_and_late_entry(cohort, monkeypatch):
-    monkeypatch.setattr(process_scan, "ROWS", 70)
+    monkeypatch.setattr(scan, "ROWS", 70)
     x, limit = cohort.x.to_numpy(), cohort.id.to_numpy() % 7
     models = {
         "cox": Cox("z + x", **COLUMNS, cause=1, strata="s", entry="entry", ties="breslow"),

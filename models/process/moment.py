@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from eeq.base.arrays import ByRow, Codes, Mask
-from eeq.models.jumps import Jumps
-from eeq.models.process_terms import CARRIED, HAZARDS, SUMS, Expr
+from eeq.models.process.jumps import Jumps
+from eeq.models.process.terms import CARRIED, HAZARDS, SUMS, Expr
 from eeq.numerics.permutation import take
 
 # The values of the carried terms, in order.
@@ -51,7 +51,7 @@ class Timed(NamedTuple):
         """Past the last time, nothing happens."""
 
         def read(values: Array, fill: float = 0.0) -> Array:
-            return values.at[index].get(mode="fill", fill_value=fill)
+            return values.at[index].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
         return Timed(read(self.time, jnp.inf), jax.tree.map(read, self.jumps))
 
@@ -137,7 +137,9 @@ class Moment:
         if term.kind == "events":
             return moves.astype(float)
         if term.kind == "integral":
-            change = self._guarded(term.parts[0], moves) * _only(moves, self.jump(term.parts[1]))
+            change = self._guarded(term.parts[0], moves) * only_where(
+                moves, self.jump(term.parts[1])
+            )
         else:
             change = self._guarded(term, moves) - self._guarded(term, moves, before=True)
         return jnp.where(moves, change, 0)
@@ -152,7 +154,7 @@ class Moment:
             if term.kind == "apply":
                 return _call(term, [read(part, before) for part in term.parts])
             value = self.level(term, before)
-            return value if term.kind in ("number", "time") else _only(needed, value)
+            return value if term.kind in ("number", "time") else only_where(needed, value)
 
         return read(term, before)
 
@@ -161,5 +163,6 @@ def _call(term: Expr, parts: Sequence[Array]) -> Array:
     return jnp.asarray(term.leaf(*parts), float)
 
 
-def _only(needed: Mask, values: Array) -> Array:
+def only_where(needed: Mask, values: Array) -> Array:
+    """The values, with no derivative where they are not needed."""
     return jnp.where(needed, values, jax.lax.stop_gradient(values))

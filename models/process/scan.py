@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from eeq.base.arrays import Mask
-from eeq.models.process_moment import Moment, RowData, State, Timed
-from eeq.models.process_terms import Expr, carried
+from eeq.models.process.moment import Moment, RowData, State, Timed
+from eeq.models.process.terms import Expr, carried
 from eeq.numerics.loops import Loop, reverse_loop
 from eeq.numerics.running_sum import running_sum
 
@@ -129,6 +129,17 @@ def through(
         return moment.values([term])[0]
 
     return jax.vmap(read)(task.grid.take(places), states)
+
+
+def where_needed(fn: Callable[..., T], needed: Mask, *chunks: PyTree) -> T:
+    """`fn` of each chunk that is `needed`, and zeros for the rest."""
+    run = jax.jit(jax.checkpoint(fn, prevent_cse=False))
+
+    def one(each: tuple[Array, PyTree]) -> T:
+        zeros = jax.tree.map(jnp.zeros_like, run.eval_shape(*each[1]))
+        return jax.lax.cond(each[0], run, lambda *_: zeros, *each[1])
+
+    return jax.lax.map(one, (needed, chunks))
 
 
 def by_chunks(fn: Callable[[T], Float[Array, "k rows"]], rows: T, most: int) -> Float[Array, "k n"]:

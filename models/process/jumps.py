@@ -10,12 +10,13 @@ without covariates. That makes c = 1 for a lone event, about 1/d for d events un
 and 1 under Breslow's, whose jumps are chances already.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eeq.base.arrays import ByRow, Codes
 from eeq.base.errors import DataError
@@ -23,6 +24,7 @@ from eeq.graph.evaluation import gated
 from eeq.models.cox import FittedCox
 from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import FollowUp
+from eeq.models.ties import ByItem
 
 # Jumps are held as times × strata; this many numbers take 0.5 GB.
 MOST_JUMPS = 1 << 26
@@ -38,12 +40,12 @@ class Jumps(NamedTuple):
     small: Array | None = None  # about 1/d, the share of the jump that one event makes
 
     def of_rows(self, stratum: Codes | None) -> "Jumps":
-        """From one time's jumps, with the strata on the last axis, where the rows then are."""
+        """From one time's jumps, with the strata on the first axis, where the rows then are."""
 
         def read(values: Array) -> Array:
             if stratum is None:
                 return values
-            return jnp.take_along_axis(values, stratum, -1, mode="promise_in_bounds")
+            return jnp.take_along_axis(values, stratum, 0, mode="promise_in_bounds")
 
         return jax.tree.map(read, self)
 
@@ -66,10 +68,8 @@ def count_strata(follow_up: FollowUp) -> int:
     return math.prod(len(levels) for _, levels in follow_up.strata)
 
 
-def by_time(
-    follow_up: FollowUp, slot: Codes, times: int, values: Float[Array, " items"]
-) -> Float[Array, "times strata"]:
-    """Sums of values by sorted item. `slot` is each row's place in a grid of so many `times`."""
+def by_time(follow_up: FollowUp, slot: Codes, times: int, *values: ByItem) -> list[Array]:
+    """Sums of each of the values, as times × strata. `slot` is each row's place among the times."""
     sets, shape = follow_up.sets, (times, count_strata(follow_up))
     if math.prod(shape) > MOST_JUMPS:
         raise DataError(
@@ -77,29 +77,27 @@ def by_time(
             "model in each."
         )
     place = sets.items(slot), 0 if sets.stratum is None else sets.stratum
-    return jnp.zeros(shape).at[place].add(values, mode="drop")
+    sums = jnp.zeros((*shape, len(values))).at[place].add(jnp.stack(values, 1), mode="drop")
+    return list(jnp.unstack(sums, axis=2))
 
 
 def cox_jumps(model: FittedCox, slot: Codes, times: int, *, split: bool = True) -> Jumps:
     """Without `split`, a jump's hazard is taken as its chance however many events it has."""
-    follow_up, sets = model.arrays.follow_up, model.sets
-
-    def summed(values: Array) -> Array:
-        return by_time(follow_up, slot, times, values)
-
-    size = summed(model.increments())
+    sets, steps = model.sets, model.increments()
+    summed = functools.partial(by_time, model.arrays.follow_up, slot, times)
     if split and model.baseline == "product-limit":
+        (size,) = summed(steps)
         return Jumps(size, jnp.zeros_like(size))
     if model.arrays.untied or not split:
-        return Jumps(size)
+        return Jumps(*summed(steps))
     weights = sets.items(model.weights)
     ratio = jnp.where(jax.lax.stop_gradient(weights) > 0, sets.items(model.relative_hazard()), 0)
     deaths = weights * sets.exits(sets.items(model.arrays.event))
-    share = summed(_divide(deaths * ratio, sets.at_risk(weights * ratio)))
+    shares = _divide(deaths * ratio, sets.at_risk(weights * ratio))
+    efrons = [] if model.ties == "efron" else [model.replace(ties="efron").increments()]
+    share, ratios, count, *sizes = summed(shares, deaths * ratio, deaths, steps, *efrons)
     # Tied events are as alike as if each had their mean relative hazard.
-    typical = _divide(summed(deaths * ratio), summed(deaths))
-    efron = size if model.ties == "efron" else summed(model.replace(ties="efron").increments())
-    hazard = typical * efron
+    size, hazard = sizes[0], _divide(ratios, count) * sizes[-1]
     sizeable = jax.lax.stop_gradient(hazard) > TINY
     excess = jnp.where(sizeable, hazard + jnp.expm1(-hazard), 1)
     small = 1 - jnp.where(sizeable, hazard - share, 0) / excess
@@ -113,7 +111,7 @@ def curve_jumps(model: FittedKaplanMeier, slot: Codes, times: int) -> Jumps:
     sets = model.follow_up.sets
     weights = sets.items(model.weights)
     deaths = sets.exits(sets.items(model.weights * model.event))
-    return Jumps(by_time(model.follow_up, slot, times, _divide(deaths, sets.at_risk(weights))))
+    return Jumps(*by_time(model.follow_up, slot, times, _divide(deaths, sets.at_risk(weights))))
 
 
 def _divide(top: Array, bottom: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 
-from eeq.models.process_terms import HAZARDS, ONE, Expr, applied, number
+from eeq.models.process.terms import HAZARDS, ONE, Expr, applied, number
 
 # Each local term, with its factor.
 Expansion: TypeAlias = dict[Expr, Expr]

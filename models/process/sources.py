@@ -14,14 +14,14 @@ from jaxtyping import Array, ArrayLike, Float
 from eeq.base.arrays import ByRow, Codes, Mask, Scalar
 from eeq.base.checks import require
 from eeq.base.errors import ModelError
-from eeq.models import process_terms as terms
 from eeq.models.cox import FittedCox
 from eeq.models.curves import FittedKaplanMeier
 from eeq.models.follow_up import FollowUp
-from eeq.models.jumps import Jumps, count_strata, cox_jumps, curve_jumps
-from eeq.models.process_moment import Followed, RowData, Timed
-from eeq.models.process_scan import Task, packed
-from eeq.models.process_terms import Expr
+from eeq.models.process import terms
+from eeq.models.process.jumps import Jumps, count_strata, cox_jumps, curve_jumps
+from eeq.models.process.moment import Followed, RowData, Timed
+from eeq.models.process.scan import Task, packed
+from eeq.models.process.terms import Expr
 from eeq.numerics.near_ties import merge_near_ties, snap
 
 Model = FittedCox | FittedKaplanMeier
