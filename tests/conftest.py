@@ -35,8 +35,6 @@ gc.set_threshold(100_000, 20, 100)
 
 # What users get where eeq optimises: the level is XLA's default, which the flags above replace.
 OPTIMISED = {"xla_backend_optimization_level": 3, **compiling._NORMAL}
-# Every test in these files counts as marked `optimised`.
-OPTIMISED_FILES = ("test_process*", "test_competing*", "test_coarse_times.py")
 # The longest files start first, so that the workers end together.
 FIRST = ("test_docs.py", "estimators/*", "simulation/*", "models/*")
 
@@ -52,9 +50,10 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """Applies the marks that pyproject.toml lists, to a test and to the fixtures that it makes."""
-    optimised = item.get_closest_marker("optimised") or any(map(item.path.match, OPTIMISED_FILES))
+    optimised = item.get_closest_marker("optimised")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(compiling, "_NORMAL", OPTIMISED if optimised else compiling._QUICK)
+        patch.setattr(compiling, "_LOOPS", compiling._LOOPS if optimised else {})
         if mark := item.get_closest_marker("padded_to"):
             patch.setattr(rooms, "padded_size", functools.partial(_first_to_fit, mark.args))
         return (yield)

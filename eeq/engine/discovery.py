@@ -23,6 +23,7 @@ from eeq.graph.evaluation import Evaluation, Point, Scope
 from eeq.graph.nodes import Node
 from eeq.graph.programs import Operands, Program, explained, pinned
 from eeq.graph.twins import Twins
+from eeq.runtime.compiling import has_curve
 from eeq.runtime.disk_cache import kept
 from eeq.runtime.jax_internals import opened
 from eeq.runtime.kernels import signature
@@ -47,6 +48,7 @@ class Discovery:
     labels: tuple[str, ...] | None
     jumps: frozenset[str]  # the nodes, or the weights, in which it is not proved smooth
     bends: frozenset[str]  # those of them in which it is proved continuous
+    has_curve: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -262,14 +264,16 @@ def _discover(
     asked: set[Request] = set()
     with _gathering(asked):
         program = jax.make_jaxpr(run)(theta, jax.ShapeDtypeStruct((table.size,), float), arrays)
-    jumps = bends = frozenset[str]()
+    jaxpr, jumps, bends = opened(program)[0], frozenset[str](), frozenset[str]()
     if scope.has_programs or not block.smooth:
-        jaxpr, names = opened(program)[0], [*sorted(theta), proofs.WEIGHTS]
+        names = [*sorted(theta), proofs.WEIGHTS]
         jumps = proofs.rough_in(jaxpr, names)
         loss_of = node.name if isinstance(block, Objective) else None
         bends = jumps and jumps & continuous_in(jaxpr, names, loss_of)
     read: dict[str, object] = {name: signature(x)[1] for name, x in columns.read.items()}
-    return Discovery(read, frozenset(asked), layout, as_names(labels), jumps, bends)
+    return Discovery(
+        read, frozenset(asked), layout, as_names(labels), jumps, bends, has_curve(jaxpr)
+    )
 
 
 @contextlib.contextmanager

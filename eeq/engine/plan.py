@@ -117,6 +117,7 @@ class Plan:
         if node.uses or node.block.functions or node.programs or isinstance(node.block, ClosedForm):
             found = tracer.discover(node)
             node.columns, node.jumps, node.bends = tuple(found.columns), found.jumps, found.bends
+            node.has_curve = found.has_curve
             asked |= found.requests
             with in_block(node.name):
                 if reads_gaps(node, self.nodes, tracer.table):

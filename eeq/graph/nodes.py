@@ -58,6 +58,7 @@ class Node:
     columns: tuple[str, ...] = ()  # what it, and the blocks that it differentiates through, read
     jumps: frozenset[str] = frozenset()  # what its function is not proved smooth in
     bends: frozenset[str] = frozenset()  # those of them that it is proved continuous in
+    has_curve: bool = False  # whether its function calls a loop whose reverse passes share work
     programs: Sequence[Replay] = ()
 
     @property

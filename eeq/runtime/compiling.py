@@ -12,27 +12,40 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
 from eeq.runtime import disk_cache
-from eeq.runtime.jax_internals import kept_arguments, packed, unpacked
+from eeq.runtime.jax_internals import Jaxpr, kept_arguments, operations, packed, unpacked
 
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-_NORMAL = {"xla_cpu_use_fusion_emitters": False}
+Options = dict[str, bool | int | str]
+_NORMAL: Options = {"xla_cpu_use_fusion_emitters": False}
+_QUICK = _NORMAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+# For long loops. These emitters are slower to compile, and vectorise where the others do not.
+_LOOPS: Options = {
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 # Where each core has a replicate of its own, handing parts of one to other threads only costs.
-_ONE_CORE = {
+_ONE_CORE: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 _refused: set[str] = set()
-COSTLY = "eeq_costly"
+_LOOP, _CURVE = "eeq_loop", "eeq_loop_curve"
 
 
-def costly(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`fn`, marked so that any program that calls it is optimised, however few its rows."""
+def long_loop(fn: Callable[..., PyTree], *, curve: bool = False) -> Callable[..., PyTree]:
+    """`fn`, marked so that any program that calls it is optimised, however few its rows.
+
+    A `curve` has reverse passes that cost less together than one by one.
+    """
 
     def marked(*args: PyTree) -> PyTree:
         return fn(*args)
 
-    marked.__name__ = COSTLY
+    marked.__name__ = _CURVE if curve else _LOOP
     return jax.jit(marked)
+
+
+def has_curve(jaxpr: Jaxpr) -> bool:
+    return any(each.params.get("name") == _CURVE for each in operations(jaxpr))
 
 
 class Address(NamedTuple):
@@ -75,7 +88,8 @@ class Lowering:
         """It is not quick if its text is shorter than `unless`."""
         self.lowered = traced.lower()
         text = self.lowered.as_text()
-        wanted = _QUICK if quick and len(text) >= unless and COSTLY not in text else _NORMAL
+        wanted = _QUICK if quick and len(text) >= unless else _NORMAL
+        wanted = _NORMAL | _LOOPS if _LOOP in text else wanted
         wanted = wanted | _ONE_CORE if one_core else wanted
         self.options = wanted if jax.default_backend() == "cpu" else {}
         libraries = frozenset(re.findall(r'custom_call @"?([A-Za-z0-9]*)', text))

@@ -119,7 +119,8 @@ class System:
     @property
     def costly(self) -> bool:
         """Whether it runs a costly block's code, rather than just reading its values."""
-        return any(self.scope.nodes[name].block.costly for name in self.scope.evaluated)
+        nodes = (self.scope.nodes[name] for name in self.scope.evaluated)
+        return any(node.block.costly or node.has_curve for node in nodes)
 
     @property
     def jumps(self) -> list[str]:

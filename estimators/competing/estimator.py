@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 from eeq import Derived, ModelError, Stack
 from eeq.estimators import common
@@ -76,9 +76,7 @@ def competing_risks(
             raise ModelError(f"outcome= has no formula for cause={cause}. Give one for each cause.")
 
     def target(area: bool) -> Block:
-        return _Costly(
-            dataclasses.replace(equations, area=area).value, names=common.level_names(at)
-        )
+        return Derived(dataclasses.replace(equations, area=area).value, common.level_names(at))
 
     def outcome_model(formulas: str | Mapping[int, str]) -> Block:
         return _by_cause(formulas, treatment, cox)
@@ -115,13 +113,6 @@ def competing_risks(
     if time_lost:
         return stack.add(time_lost=target(area=True), **common.contrasts(at, of="time_lost"))
     return stack
-
-
-class _Costly(Derived):
-    costly: ClassVar[bool] = True
-
-    def describe(self) -> str:
-        return "Derived"
 
 
 def _code(option: str, value: object) -> int:

@@ -152,7 +152,7 @@ def simplified(stack: Stack) -> Stack:
         models = jax.lax.stop_gradient((outcome, propensity, censoring))
         return risk.fn(treatment, grid, horizons, weights, *models)
 
-    return stack.replace(risk=type(risk)(known, names=risk.names))
+    return stack.replace(risk=Derived(known, names=risk.names))
 
 
 def reproduce(*, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:

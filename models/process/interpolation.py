@@ -74,8 +74,8 @@ class Interpolation:
         # Each block's last tile is part empty, which matters where the rows are few.
         shape = 1, ROWS // 2 if rows.size < 100 * ROWS else ROWS
         seats = Seats.of(block, order, live, stand_ins.size, shape)
-        never = np.where(stand_ins.followed[0].exit > 0, len(parts.first), -1)
-        unused = [np.zeros(stand_ins.size)] * len(own)
+        never = jnp.where(stand_ins.followed[0].exit > 0, len(parts.first), -1)
+        unused = [jnp.zeros(stand_ins.size)] * len(own)
         crossers = Crossers(stand_ins, their_group, never, unused), Crossers(rows, group, part, own)
         found = self._through_blocks(seats.stretch, seats.taken(*crossers), tables)
         tables, own = seats.read(found)
@@ -89,11 +89,11 @@ class Interpolation:
     def _stand_ins(self, examples: RowData) -> tuple[RowData, Codes]:
         """By status, group and node: rows that stay through a stretch, and rows that have left."""
         groups = self.scheme.groups
-        group = np.concatenate([np.arange(groups).repeat(each.shape[1]) for each in self.nodes])
-        exit = np.repeat([np.inf, -np.inf], [groups * each.shape[1] for each in self.nodes])
+        group = jnp.array(np.hstack([np.arange(groups).repeat(x.shape[1]) for x in self.nodes]))
+        exit = jnp.array(np.repeat([np.inf, -np.inf], [groups * x.shape[1] for x in self.nodes]))
         scaled = np.concatenate([np.tile(each, groups) for each in self.nodes], axis=1)
         ratios = dict(zip(self.scheme.varying, self.cover.top[:, None] * scaled, strict=True))
-        never = np.zeros(len(exit), bool)
+        never = jnp.zeros(len(exit), bool)
         followed = [
             each._replace(exit=exit, event=never, ratio=ratios.get(k, each.ratio))
             for k, each in enumerate(examples.take(group).followed)

@@ -51,7 +51,8 @@ class Seats(NamedTuple):
 
     def read(self, found: State) -> tuple[State, State]:
         """From values by seat, those of the stand-ins and of the real rows."""
-        return tuple(
-            [each.ravel().at[seats].get(mode="fill", fill_value=0) for each in found]
-            for seats in (self.of_stand_ins, self.of_rows)
-        )
+
+        def at(seats: Array) -> State:
+            return [each.ravel().at[seats].get(mode="fill", fill_value=0) for each in found]
+
+        return at(self.of_stand_ins), at(self.of_rows)

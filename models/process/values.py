@@ -17,7 +17,7 @@ from eeq.models.process.scan import Sought, Task
 from eeq.models.process.sources import Boxed, Outline, gathered
 from eeq.models.process.terms import Expr
 from eeq.numerics.loops import Loop, general_loop, reverse_loop
-from eeq.runtime.compiling import costly
+from eeq.runtime.compiling import long_loop
 
 # Below this product of rows, times and passes, blocks of time take longer to compile than they
 # save. They also need many times, and few enough strata that each can have its stand-ins.
@@ -58,8 +58,8 @@ def _values(form: Outline, task: Task, loop: Loop = general_loop) -> Float[Array
 
 
 def _compiled(fn: Callable[[Outline, Task], Array], form: Outline, task: Task) -> Array:
-    wrap = costly if task.rows.followed[0].exit.shape[-1] > FEW_ROWS else jax.jit
-    return wrap(functools.partial(fn, form))(task)
+    run, few = functools.partial(fn, form), task.rows.followed[0].exit.shape[-1] <= FEW_ROWS
+    return (jax.jit(run) if few else long_loop(run, curve=fn is _totals))(task)
 
 
 def values_at(term: Expr, horizons: Float[Array, " k"]) -> Float[Array, "k n"]:

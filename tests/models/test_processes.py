@@ -1,5 +1,7 @@
 """Integrals over time, against sums worked with a rows × times array, and against R."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +25,7 @@ from eeq.models import (
     product_integral,
 )
 from eeq.models.process import scan
+from eeq.models.process import values as by_horizon
 from eeq.runtime.compiling import Lowering
 
 COLUMNS = {"time": "time", "event": "cause"}
@@ -220,6 +223,23 @@ def test_an_average_at_many_times_is_that_of_the_rows(cohort):
     )
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, atol=1e-13)
+
+
+@pytest.mark.optimised
+def test_a_users_curve_takes_its_reverse_passes_together(cohort, monkeypatch):
+    def hazard(km, weights):
+        return average_at(counting_process(km).Lambda, np.arange(1, 9), weights)
+
+    def exact(km):
+        return jnp.cumsum(1 - km.survival(np.arange(1, 9)) / km.survival(np.arange(8)))
+
+    together = mock.Mock(wraps=by_horizon._pull_many)
+    monkeypatch.setattr(by_horizon, "_pull_many", together)
+    monkeypatch.setenv("EEQ_CACHE", "0")
+    blocks = {"found": eeq.Derived(hazard), "expected": eeq.Derived(exact)}
+    fit = eeq.Stack(km=KaplanMeier(**COLUMNS, cause=1), **blocks).fit(pd.concat([cohort] * 3))
+    assert_allclose(*(fit.summary(name)[["estimate", "se"]] for name in blocks), rtol=1e-10)
+    assert together.called
 
 
 def test_the_integral_of_a_function_of_risk_sets(cohort):
