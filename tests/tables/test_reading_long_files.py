@@ -22,7 +22,8 @@ COLUMNS = {
     "gappy": ["1", "NA", "2", ""],
     "padded": ["007", "012"],
     "word": ["drug", "None", "Malmö", '"a, b; c"', '"say ""no"""', "NA"],
-    "id": ["P1", "4f2a", "ID3", "1e5x", "inform"],
+    "id": ["P1", "4f2a", "ID3", "1e5x", "2-1"],
+    "name": ["Ann", "inform", "B2"],
     "truth": ["True", "false"],
     "date": ["2024-01-05", "2023-12-31"],
     "blank": [""],
@@ -139,7 +140,9 @@ def test_a_broken_archive_is_refused(long, tmp_path, spoil):
         eeq.read(tmp_path / "a.csv.gz")
 
 
-@pytest.mark.parametrize("odd", [[], [" P1 "], ["NA"], ["P7"], [f"{i:06}" for i in range(4200)]])
+@pytest.mark.parametrize(
+    "odd", [[], [" P1 "], ["NA"], ["P7"], ["12e4"], [f"{i:06}" for i in range(4200)]]
+)
 def test_identifiers_stay_as_they_were_written(tmp_path, odd):
     # pandas infers a type for each 2,048 rows this wide, so the last case has a run of numbers.
     ids = [*(f"P{i}" for i in range(2, 300 + 2 * len(odd))), *odd]

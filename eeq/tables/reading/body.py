@@ -20,8 +20,12 @@ from eeq.tables.text import MISSING
 
 _QUOTE, _NEWLINE, _RETURN, _ZERO = b'"\n\r0'
 _PIECE = 2**18  # bytes scanned at once, to stay in the processor's cache
+# A cell that may need the rules for text: it is not trimmed ASCII, or has no digit, as NA, true and
+# Total have none, or may be a number or a date.
+_DOUBTFUL = r"[^ -~]|^ | $|^\D*$|^[+-]?[\d.,' ]+(?:[eE][+-]?\d+)?$|^\d{4}-\d\d-\d\d"
+_PANDAS = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2]))
 # Before 3.1, pandas' own conversion can be wrong in the last digit.
-_ROUNDS_EXACTLY = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
+_ROUNDS_EXACTLY = _PANDAS >= (3, 1)
 
 
 def parsed(text: str, layout: FileLayout, options: CellOptions) -> CellGrid:
@@ -44,12 +48,7 @@ def parsed(text: str, layout: FileLayout, options: CellOptions) -> CellGrid:
     numeric = {j for j, column in columns.items() if mark in column.marks and j < width} - padded
     _require(mark != delimiter)
 
-    # pandas makes no Python string for each cell of a categorical, but sorts its levels.
-    few = {j for j, column in columns.items() if len(column.cells) < SAMPLE / 4}
-    texts: dict[int, object] = {j: object for j in range(width) if j not in numeric}
-    # Nor does it for words whose type it is left to infer.
-    texts |= {j: None for j in texts if j in columns and not columns[j].marks}
-    texts |= {j: "category" for j in texts if j in few}
+    texts = {j: _type_for(columns.get(j)) for j in range(width) if j not in numeric}
     found = _parse(body, rows, layout, range(width), texts, mark, options)
     if again := [j for j in range(width) if j not in found]:
         found |= _parse(body, rows, layout, again, dict.fromkeys(again, object), mark, options)
@@ -63,6 +62,18 @@ def parsed(text: str, layout: FileLayout, options: CellOptions) -> CellGrid:
         or (mark == "." and (delimiter != ";" or not body.holds(b".")))
     )
     return layout.named(whole, np.arange(first, first + rows))._replace(mark=mark, proven=proven)
+
+
+def _type_for(sample: Column | None) -> object:
+    """The type in which pandas reads a column of text fastest; None to leave that to it."""
+    if sample is None:
+        return object
+    few = len(sample.cells) < SAMPLE / 4
+    words = not sample.marks and not {"true", "false"} & set(np.strings.lower(sample.cells))
+    if words and (_PANDAS >= (3, 1) or not few):
+        return None
+    # pandas makes no Python string for each cell of a categorical, but sorts its levels.
+    return "category" if few else object
 
 
 def _require(regular: bool | np.bool_) -> None:
@@ -144,6 +155,9 @@ def _parse(
     """
     stream = io.BytesIO(body.content)
     stream.seek(body.start)
+    # Skipping blanks slows the parser by half.
+    starts = (f"{layout.delimiter} ".encode(), b"\n ")
+    spaced = body.holds(b" ") and any(map(body.holds, starts))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
@@ -159,7 +173,7 @@ def _parse(
                 keep_default_na=False,
                 na_values={j: [*MISSING, *options.na] for j in wanted if j not in texts},
                 skip_blank_lines=False,
-                skipinitialspace=True,
+                skipinitialspace=spaced,
                 **({} if _ROUNDS_EXACTLY else {"float_precision": "round_trip"}),
             )
         except (ValueError, OverflowError):
@@ -168,8 +182,10 @@ def _parse(
     for j in wanted:
         if j in texts:
             column = frame.pop(j)
-            if texts[j] or pd.api.types.infer_dtype(column, skipna=False) == "string":
+            if texts[j]:
                 found[j] = Cells.of(column.values)
+            elif pd.api.types.infer_dtype(column, skipna=False) == "string":
+                found[j] = _words(column, options)
             continue
         values = frame.pop(j).to_numpy(copy=True)
         if values.dtype in (np.int64, np.float64) and not _merges_identifiers(values):
@@ -177,6 +193,26 @@ def _parse(
                 values = np.where(missing, np.nan, values)
             found[j] = values
     return found
+
+
+def _words(column: pd.Series, options: CellOptions) -> Cells:
+    if not _are_identifiers(column[:SAMPLE], options) or not _are_identifiers(column, options):
+        return Cells.of(column.values)
+    first = Cells.of(column[:1].to_numpy(object)).distinct
+    return Cells(np.zeros(len(column), np.intp), first, column.array)
+
+
+def _are_identifiers(column: pd.Series, options: CellOptions) -> bool:
+    """Whether the rules for text would leave each cell as it is, and so can be spared."""
+    doubtful = column.str.contains(_DOUBTFUL).to_numpy(bool)
+    if doubtful[0] or (options.na and (doubtful.any() or column.isin(options.na).any())):
+        return False
+    # A hexadecimal one may spell a number, which is harmless among more distinct words.
+    count = 2 * int(doubtful.sum())
+    return bool(
+        column[: max(2 * count, SAMPLE)].nunique() > max(count, SAMPLE / 4)
+        and column[doubtful].str.fullmatch(r"[0-9]+(?:[eE]-?[0-9]+)?").all()
+    )
 
 
 def _merges_identifiers(values: np.ndarray) -> bool:

@@ -53,16 +53,16 @@ class Cells(NamedTuple):
 
     codes: np.ndarray
     distinct: np.ndarray
-    whole: pd.api.extensions.ExtensionArray | None = None  # all its rows, if pandas holds them so
+    # All its rows, if each is plainly an identifier. The first then stands for them in `distinct`.
+    identifiers: pd.api.extensions.ExtensionArray | None = None
 
     @staticmethod
     def of(texts: np.ndarray | pd.api.extensions.ExtensionArray) -> "Cells":
-        whole = texts if isinstance(texts.dtype, pd.StringDtype) else None
-        codes, found = pd.factorize(texts if whole is None else np.asarray(whole))
+        codes, found = pd.factorize(texts)
         typed = np.asarray(found, object).astype(TEXT)
         distinct = np.strings.strip(typed)
         if (distinct == typed).all():
-            return Cells(codes, distinct, whole)
+            return Cells(codes, distinct)
         merged, found = pd.factorize(distinct.astype(object))
         return Cells(merged[codes], found.astype(TEXT))
 
@@ -137,10 +137,10 @@ class Column:
 
     def spread(self, values: Values) -> pd.api.extensions.ExtensionArray:
         """Values for the distinct cells as a whole column."""
-        distinct = pd.Series(self.cells.tolist() if values is self.cells else values)
+        distinct = pd.Series(values)
         if len(distinct) == len(self.codes):  # each row has its own, in order
             return distinct.array
-        return distinct.reindex(self.codes).array
+        return distinct.array.take(self.codes, allow_fill=True)
 
     def fault(self, at: int, cause: str) -> DataError:
         line = self.lines[np.argmax(self.codes == at)]
@@ -204,12 +204,11 @@ def to_frame(grid: CellGrid, options: CellOptions, source: str, notes: list[str]
             mark = _mark(column, options.decimal, evidence, grid.delimiter)
             converted = _labels(column) if mark is None else _numbers(column, mark)
         except DataError as error:
-            converted = column.cells
+            converted = column.cells.tolist()
             if column.name not in options.categories:
                 faults[column.name] = error.args[0]
-        as_it_was = converted is column.cells and len(converted) == len(texts[j].distinct)
-        whole = texts[j].whole if as_it_was else None
-        values[j] = column.spread(converted) if whole is None else whole
+        given = texts[j].identifiers
+        values[j] = column.spread(converted) if given is None else given
     frame = pd.DataFrame(values, index=pd.Index(grid.lines), copy=False)
     frame.columns = pd.Index(grid.names)
     if faults:
@@ -305,14 +304,14 @@ def _numbers(column: Column, mark: str) -> Values:
 
 
 def _labels(column: Column) -> Values:
-    cells = column.cells
+    cells = column.cells.tolist()
     if all(cell.lower() in ("true", "false") for cell in cells):
         truths = np.strings.lower(column.cells) == "true"
         return truths if column.codes.min() >= 0 else pd.array(truths, "boolean")
     # Only the ISO form is converted: 01/02/2024 has two meanings.
     if all(re.fullmatch(r"\d{4}-\d\d-\d\d([T ][\d:.]+)?", cell) for cell in cells):
         with contextlib.suppress(ValueError):
-            return pd.to_datetime(cells.tolist(), format="ISO8601")
+            return pd.to_datetime(cells, format="ISO8601")
     return cells
 
 
