@@ -38,7 +38,7 @@ def rolled(fn: Callable[..., T], *args: PyTree) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(jaxpr, constants))
 
 
-def _evaluate(jaxpr: Jaxpr, constants: Sequence[ArrayLike]) -> list[Array]:
+def _evaluate(jaxpr: Jaxpr, constants: Sequence[PyTree]) -> list[Array]:
     if jaxpr.effects:  # whose number and order matter
         return internals.evaluate(jaxpr, constants)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), constants, strict=True))

@@ -51,10 +51,10 @@ def deviation(variance: Scalar) -> Scalar:
 
 def _expm1(z: Array) -> Array:
     """exp(z) - 1 by arithmetic alone, which a CPU vectorises along with what surrounds it."""
-    y, series = z / 256, 1 / math.factorial(10)
+    y = z / 256
+    growth = y * (1 / math.factorial(10))
     for k in range(9, 0, -1):
-        series = series * y + 1 / math.factorial(k)
-    growth = series * y
+        growth = (growth + 1 / math.factorial(k)) * y
     for _ in range(8):
         growth = growth * (growth + 2)
     return growth
