@@ -69,12 +69,6 @@ def cohort():
     return support.frame("models")
 
 
-@pytest.fixture
-def quick_compiler(monkeypatch):
-    """For a test whose large programs take far longer to optimise than to run."""
-    monkeypatch.setattr(compiling, "_NORMAL", compiling._QUICK)
-
-
 @pytest.fixture(scope="module", autouse=True)
 def compile_on_demand(request):
     """A fit compiles its reverse passes ahead, and many tests of estimates never run them."""

@@ -11,8 +11,6 @@ from eeq.engine.problem import Options, Problem
 from eeq.estimators.longitudinal import regimes_study, study
 from eeq.tables.traced import TracedTable
 
-pytestmark = pytest.mark.usefixtures("quick_compiler")
-
 
 def test_the_study_has_the_papers_design():
     assert_allclose(1 - study.truth(), [[0.888, 0.809], [0.923, 0.860]], atol=5e-4)

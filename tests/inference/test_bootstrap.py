@@ -26,6 +26,7 @@ def data():
     return pd.DataFrame({"y": y, "site": site, "w": random.random(120), "f": site % 4})
 
 
+@pytest.mark.optimised
 def test_a_replicate_equals_a_fit_to_the_resampled_rows(cohort):
     stack = eeq.Stack(
         ps=Logistic("z ~ x + C(o > 0)"),
