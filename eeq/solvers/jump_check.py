@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from eeq.base.arrays import Either
+from eeq.base.arrays import Either, Truth
 from eeq.base.checks import attributed_to, checked, expect
 from eeq.base.errors import ModelError, in_block, listing
 from eeq.base.pytree import Sum
@@ -44,6 +44,8 @@ ERRATIC, MATERIAL = 0.3, 0.1
 SHARP = 0.05
 
 Direction = tuple[dict[str, Either], Either]  # in the nodes' parameters, and in the weights
+# Whether erratic slopes, by equation, are large enough to warn of.
+Matters = Callable[[Either], Truth]
 
 
 def suspects(system: System) -> list[str]:
@@ -65,7 +67,12 @@ class Roughness(NamedTuple):
 
 
 def follow(
-    run: Backend, system: System, point: Point, spread: Spread, names: Sequence[str]
+    run: Backend,
+    system: System,
+    point: Point,
+    spread: Spread,
+    names: Sequence[str],
+    matters: Matters,
 ) -> Roughness:
     """The equations as those nodes, or the weights, move together."""
     xp, random = run.xp, np.random.default_rng(0)
@@ -93,7 +100,10 @@ def follow(
     rows = xp.sum(xp.asarray(point.weights) != 0)
     continuous = not any((node.jumps - node.bends).intersection(names) for node in system.members)
     return _hunt(
-        run, lambda t: run.call(kernel, point, (theta, weights), xp.asarray(t)), rows, continuous
+        run,
+        lambda t: run.call(kernel, point, (theta, weights), xp.asarray(t)),
+        rows,
+        matters if continuous else None,
     )
 
 
@@ -106,8 +116,9 @@ class _Window(NamedTuple):
 
 
 def _hunt(
-    run: Backend, evaluate: Callable[[Either], Sum], rows: Either, continuous: bool
+    run: Backend, evaluate: Callable[[Either], Sum], rows: Either, matters: Matters | None
 ) -> Roughness:
+    """`matters` is given if there can be no jump, and tells whether to search all the same."""
     xp = run.xp
     with np.errstate(all="ignore"):
         values, size = run.map(evaluate, 2 * PLACES - 1)
@@ -147,7 +158,7 @@ def _hunt(
         return needed & ((window.halvings == 0) | ((window.halvings < HALVINGS) & rough))
 
     with np.errstate(all="ignore"):
-        needed = scatter().any() if continuous else True
+        needed = True if matters is None else matters(scatter())
         last = run.while_loop(
             go_on,
             halve,
@@ -173,22 +184,32 @@ def examined(run: Backend, system: System, point: Point, spread: Spread, solved:
     names = suspects(system)
     if not names:
         return solved
-    line, xp = follow(run, system, point, spread, names), run.xp
+    xp = run.xp
+
+    @functools.cache
+    def noise() -> Either:
+        errors = xp.concatenate([spread.of(node.name) for node in system.members])
+        return errors if solved.jacobian is None else xp.abs(solved.jacobian) @ errors
+
+    def matters(scatter: Either) -> Truth:
+        possible = system.reported and (run.traced or scatter.any())
+        return xp.any(scatter > MATERIAL * noise()) if possible else np.False_
+
+    along = functools.partial(follow, run, system, point, spread, matters=matters)
+    line = along(names)
     if run.traced:
         solved = solved._replace(
             status=xp.where(line.jumps.any(), int(Status.REFUSED), solved.status)
         )
     elif line.jumps.any():
-        alone = (x for x in names[:-1] if follow(run, system, point, spread, [x]).jumps.any())
+        alone = (x for x in names[:-1] if along([x]).jumps.any())
         _refuse(system, next(alone, names[-1]), line.jumps)
     if not system.reported or not (run.traced or line.scatter.any()):
         return solved
-    errors = xp.concatenate([spread.of(node.name) for node in system.members])
-    noise = errors if solved.jacobian is None else xp.abs(solved.jacobian) @ errors
     with attributed_to(system.name):
         cautions = checked(
             expect,
-            xp.all(~(line.scatter > MATERIAL * noise)),
+            ~matters(line.scatter),
             "Its slope changes erratically within a standard error of the estimate, as when it "
             "interpolates between sorted values. The standard error rests on the slope at one "
             "point, and may be far off. Write it as an Equation with smooth=False, or bootstrap.",
