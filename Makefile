@@ -19,8 +19,8 @@ test check lowest newest: export GLIBC_TUNABLES ?= \
 demo: $(READY)
 	$(BIN)/eeq standardized-risk rotterdam --subset "nodes > 0" \
 		--treatment hormon --time dtime --event death --times 1826.25 \
-		--outcome "age + meno + nodes + grade + np.log1p(pgr)" \
-		--propensity "age + meno + nodes + grade + np.log1p(pgr)"
+		--outcome "age + meno + nodes + grade + np.log1p(pgr) + year" \
+		--propensity "age + meno + nodes + grade + np.log1p(pgr) + year"
 
 test: $(READY)
 	$(BIN)/python $(PYTEST)
