@@ -32,7 +32,7 @@ _LOOP, _CURVE = "eeq_loop", "eeq_loop_curve"
 
 
 def long_loop(fn: Callable[..., PyTree], *, curve: bool = False) -> Callable[..., PyTree]:
-    """`fn`, marked so that any program that calls it is optimised, however few its rows.
+    """`fn`, to be jitted. Any program that calls it is optimised, however few its rows.
 
     A `curve` has reverse passes that cost less together than one by one.
     """
@@ -41,7 +41,7 @@ def long_loop(fn: Callable[..., PyTree], *, curve: bool = False) -> Callable[...
         return fn(*args)
 
     marked.__name__ = _CURVE if curve else _LOOP
-    return jax.jit(marked)
+    return marked
 
 
 def has_curve(jaxpr: Jaxpr) -> bool:

@@ -216,7 +216,7 @@ def _facts(jaxpr: Jaxpr, order: int = 2) -> _Facts:
             inner.append(_Facts("", True, False))
         if operation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
             settings = {"primal": settings["call_jaxpr"]}
-            if order:
+            if order and not _has_our_rule(operation):
                 inner.append(_facts_of_derivative(operation, order - 1))
                 parts.append(inner[-1].digest)
         elif operation.primitive.name in ("jit", "checkpoint", "remat2"):
@@ -226,6 +226,13 @@ def _facts(jaxpr: Jaxpr, order: int = 2) -> _Facts:
         names.update((var, str(len(parts)) + f".{i}") for i, var in enumerate(operation.outvars))
     digest = digest_of([*parts, "gives", *map(name, jaxpr.outvars)])
     return _Facts(digest, any(x.calls_back for x in inner), any(x.own for x in inner))
+
+
+def _has_our_rule(operation: Operation) -> bool:
+    """Whether eeq both wrote and called this function, so that its rule follows from its body."""
+    body = internals.opened(operation.params["call_jaxpr"])[0]
+    files = internals.defined_in(body), next(internals.caller(operation), ("", 0))[0]
+    return all(file and is_our_file(file) for file in files)
 
 
 def _form(var: internals.Var) -> str:

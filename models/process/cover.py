@@ -94,7 +94,7 @@ class Cover(NamedTuple):
         # A step of more than the unit opens a block, and so takes no more than one unit.
         unit = jax.lax.fori_loop(0, 8, lambda _, x: hazard.clip(max=x).sum() / BY_HAZARD, jnp.inf)
         unit = jnp.maximum(unit, widest / jnp.max(greatest / high, initial=1))
-        load = jnp.minimum(hazard / unit, 1) + counted * BY_STEPS / size
+        load = jnp.minimum(hazard / unit, 1) + counted * BY_STEPS / jnp.ones(size).sum()
         reached = jnp.floor(running_sum(load, jnp.zeros(size, bool).at[task.places].set(True)))
         opens = reached > jnp.append(0, reached[:-1])
         blocks = Blocks.of(task, opens, BY_STEPS + BY_HAZARD + 1, size // BY_STEPS + 2)

@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from eeq.base.arrays import Mask
@@ -69,7 +68,7 @@ class Blocks(NamedTuple):
 
 def so_far(values: Array) -> Array:
     """Cumulative sums, which compile and run faster than `jnp.cumsum`'s."""
-    return running_sum(values + 0, np.zeros(len(values), bool))
+    return running_sum(values + 0, jnp.zeros(len(values), bool))
 
 
 def packed(values: Array, kept: Mask, size: int, fill: float) -> Array:
@@ -148,8 +147,9 @@ def by_chunks(fn: Callable[[T], Float[Array, "k rows"]], rows: T, most: int) -> 
         return fn(rows)
     count = -(-n // most)
 
+    # There is always a spare row, so that padding the data changes no more than the sizes.
     def cut(x: Array) -> Array:
-        return jnp.concatenate([x, jnp.broadcast_to(x[-1:], -n % count)]).reshape(count, -1)
+        return jnp.concatenate([x, jnp.broadcast_to(x[-1:], count - n % count)]).reshape(count, -1)
 
     chunks = jax.tree.map(cut, rows)
     found = jax.lax.map(jax.checkpoint(fn, prevent_cse=False), chunks)

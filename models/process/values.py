@@ -57,9 +57,18 @@ def _values(form: Outline, task: Task, loop: Loop = general_loop) -> Float[Array
     return jnp.where(served[None, :], quick, way.slow(task, wanted, served))
 
 
+@functools.cache
+def _jitted(fn: Callable[[Outline, Task], Array], few: bool) -> Callable[[Outline, Task], Array]:
+    """A user's function is traced in every fit, and JAX then remembers this part of it."""
+
+    def run(form: Outline, task: Task) -> Array:
+        return fn(form, task)
+
+    return jax.jit(run if few else long_loop(run, curve=fn is _totals), static_argnums=0)
+
+
 def _compiled(fn: Callable[[Outline, Task], Array], form: Outline, task: Task) -> Array:
-    run, few = functools.partial(fn, form), task.rows.followed[0].exit.shape[-1] <= FEW_ROWS
-    return (jax.jit(run) if few else long_loop(run, curve=fn is _totals))(task)
+    return _jitted(fn, task.rows.followed[0].exit.shape[-1] <= FEW_ROWS)(form, task)
 
 
 def values_at(term: Expr, horizons: Float[Array, " k"]) -> Float[Array, "k n"]:

@@ -51,7 +51,14 @@ def models():
 @pytest.fixture
 def by_blocks(monkeypatch):
     """Once this is called, even these few rows go by blocks."""
-    return lambda: [monkeypatch.setattr(values, x, 0) for x in ("LEAST_WORK", "FEWEST_TIMES")]
+
+    def switch():
+        monkeypatch.setattr(values, "LEAST_WORK", 0)
+        monkeypatch.setattr(values, "FEWEST_TIMES", 0)
+        values._jitted.cache_clear()
+
+    yield switch
+    values._jitted.cache_clear()
 
 
 def compiled(fn):

@@ -13,6 +13,7 @@ from support import assert_matches_refits, frame, reference
 
 import eeq
 from eeq.base.checks import checked, report
+from eeq.engine.estimates import Estimates
 from eeq.estimators import competing_risks
 from eeq.models import (
     AalenJohansen,
@@ -240,6 +241,23 @@ def test_a_users_curve_takes_its_reverse_passes_together(cohort, monkeypatch):
     fit = eeq.Stack(km=KaplanMeier(**COLUMNS, cause=1), **blocks).fit(pd.concat([cohort] * 3))
     assert_allclose(*(fit.summary(name)[["estimate", "se"]] for name in blocks), rtol=1e-10)
     assert together.called
+
+
+def test_a_users_average_is_padded_and_found_again_but_never_stale(cohort):
+    def fit(slope):
+        bend = jax.custom_jvp(lambda x: x)
+        bend.defjvp(lambda x, change: (x[0], slope * change[0]))
+
+        def mean(km, weights):
+            return average_at(integral(1, counting_process(km).Lambda.apply(bend)), 4, weights)
+
+        return eeq.Stack(km=KaplanMeier(**COLUMNS, cause=1), mean=eeq.Derived(mean)).fit(cohort)
+
+    fits = [fit(slope) for slope in (1.0, 1.0, 2.0)]
+    keys = [Estimates.of(each).nodes["mean"].key for each in fits]
+    assert keys[0] == keys[1] != keys[2]
+    assert len(Estimates.of(fits[0]).solution.point.weights) > len(cohort)
+    assert_allclose(fits[2].se["mean"], 2 * fits[0].se["mean"])
 
 
 def test_the_integral_of_a_function_of_risk_sets(cohort):
