@@ -1,5 +1,7 @@
 """The bases of blocks whose parameters are solved for."""
 
+from typing import ClassVar
+
 from jaxtyping import PyTree
 
 from eeq.base.pytree import Sum
@@ -30,6 +32,8 @@ class LossBlock(Objective):
 
     If the loss jumps as another block's parameter moves, it also sets `smooth = False`.
     """
+
+    reads_into_loss: ClassVar[bool] = True
 
     @property
     def system(self) -> type[System]:

@@ -149,6 +149,8 @@ class Objective(Block):
     divergence: ClassVar[str | None] = None
     # Curvature below this share of the loss's size is rounding error.
     curvature_floor: ClassVar[float] = 0.0
+    # Whether what it reads is part of the loss, where a model reads weights or a response.
+    reads_into_loss: ClassVar[bool] = False
 
     @property
     def convex(self) -> bool:

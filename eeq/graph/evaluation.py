@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from eeq.base.arrays import Either, Number
-from eeq.base.checks import attributed_to, checked, emit
+from eeq.base.checks import attributed_to, checked, emit, expect
 from eeq.base.pytree import Sum, map_in_order
 from eeq.graph.block import Objective
 from eeq.graph.context import Context, Data
@@ -87,6 +87,17 @@ class Scope:
     @property
     def key(self) -> tuple[Hashable, ...]:
         return len(self.members), tuple((node.key, node.layout) for node in self.nodes.values())
+
+    def computed_from(self, node: Node) -> list[str]:
+        """What a node reads that follows from its own parameters, with nothing to solve."""
+
+        def follows(name: str, seen: tuple[str, ...]) -> bool:
+            other = self.nodes.get(name)
+            if other is None or name in seen or (other.block.system and other.block.system.rank):
+                return False
+            return any(each == node.name or follows(each, (*seen, name)) for each in other.reads)
+
+        return [name for name in node.reads if follows(name, ())]
 
     def restrict(self, point: Point) -> Point:
         """Only what this scope reads, so that its compiled code serves other stacks too."""
@@ -185,6 +196,13 @@ class Evaluation:
         if node.program("loss") is None:
             self.context(node)
         with attributed_to(node.name):
+            for name in self.scope.computed_from(node) if node.block.reads_into_loss else ():
+                expect(
+                    jnp.asarray(False),
+                    f"It reads {name!r}, which is computed from its own parameters, and the loss "
+                    "is minimised with that held fixed. To minimise through it, compute it inside "
+                    "the loss. To hold it fixed, as in reweighting, write an Equation.",
+                )
 
             def loss(flat: Array) -> tuple[Array, Any]:
                 value, checks = checked(self.run, node, "loss", node.layout.fold(flat))
