@@ -25,7 +25,7 @@ FEWEST = 30
 
 
 @dataclasses.dataclass(frozen=True)
-class _Step:
+class _Line:
     operation: Operation
     operands: list[Var]
     form: Hashable  # equal only for operations that compute one function of their operands
@@ -55,7 +55,7 @@ def _evaluate(jaxpr: Jaxpr, constants: Sequence[PyTree]) -> list[Array]:
     return read(results)
 
 
-def _distinct(jaxpr: Jaxpr, constants: dict[Var, ArrayLike]) -> tuple[list[_Step], list[Var]]:
+def _distinct(jaxpr: Jaxpr, constants: dict[Var, ArrayLike]) -> tuple[list[_Line], list[Var]]:
     """The operations without those that repeat an earlier one, and the program's results."""
     same: dict[Var, Var] = {}
     seen: dict[Hashable, Sequence[Var]] = {}
@@ -68,7 +68,7 @@ def _distinct(jaxpr: Jaxpr, constants: dict[Var, ArrayLike]) -> tuple[list[_Step
         if not isinstance(value, jax.core.Tracer) and internals.is_numeric(var):
             same[var] = seen.setdefault((var.aval, np.asarray(value).tobytes()), [var])[0]
     for operation in _needed(jaxpr):
-        step = _Step(operation, first(operation.invars), digest_of_operation(operation) or object())
+        step = _Line(operation, first(operation.invars), digest_of_operation(operation) or object())
         earlier = seen.setdefault((step.form, *map(_name, step.operands)), operation.outvars)
         if earlier is operation.outvars:
             steps.append(step)
@@ -91,14 +91,14 @@ def _name(var: Var) -> Hashable:
     return (var.aval, np.asarray(var.val).tobytes()) if internals.is_literal(var) else var
 
 
-def _in_order(steps: list[_Step]) -> list[list[_Step]]:
+def _in_order(steps: list[_Line]) -> list[list[_Line]]:
     """Sets of steps to run together, each after all that it needs."""
     counts = collections.Counter(step.form for step in steps)
     sizes = {step.form: step.operation for step in steps if counts[step.form] > 1}
     repeated = {form for form, operation in sizes.items() if _size(operation) >= FEWEST}
     # A step's stage counts the repeated ones that lead to it, so those of a stage are independent.
     ready: dict[Hashable, int] = {}
-    sets: dict[tuple[int, bool, Hashable], list[_Step]] = {}
+    sets: dict[tuple[int, bool, Hashable], list[_Line]] = {}
     for position, step in enumerate(steps):
         stage = max((ready.get(_name(x), 0) for x in step.operands), default=0)
         rolls = step.form in repeated

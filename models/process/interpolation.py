@@ -182,7 +182,7 @@ class Interpolation:
         (rows, group, leave_in, own), readers = crossers, self._readers(stage)
         x = self.scheme.ratios(rows) / self.cover.top[:, None]
         belongs = group[None, :] == jnp.arange(self.scheme.groups)[:, None]
-        bases = [polynomials.Basis.of(x, used, belongs) for used in readers]
+        bases = [polynomials.TermsAt.of(x, used, belongs) for used in readers]
         each_x = list(jnp.unstack(x))
         evaluate: Callable[..., State] = polynomials.evaluated
         if self.wanted.loop is reverse_loop:

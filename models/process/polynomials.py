@@ -63,7 +63,7 @@ def _slopes(dimensions: int, used: Used) -> Float[np.ndarray, "used terms terms"
     return np.reshape(found, (len(used), *same.shape[:2]))
 
 
-class Basis(NamedTuple):
+class TermsAt(NamedTuple):
     """Each row's terms under its own group, and 0 under the others."""
 
     terms: Float[Array, "groups*terms n"]
@@ -72,13 +72,13 @@ class Basis(NamedTuple):
     @staticmethod
     def of(
         x: Float[Array, "dimensions n"], used: Used, belongs: Bool[Array, "groups n"]
-    ) -> "Basis":
+    ) -> "TermsAt":
         terms = (belongs[:, None, :] * basis(x, used)[None]).reshape(-1, x.shape[1])
-        return Basis(terms, terms.T)
+        return TermsAt(terms, terms.T)
 
 
 def evaluated(
-    used: Used, coefficients: Float[Array, "k groups terms"], x: Sequence[ByRow], at: Basis
+    used: Used, coefficients: Float[Array, "k groups terms"], x: Sequence[ByRow], at: TermsAt
 ) -> list[ByRow]:
     return list(jnp.unstack(coefficients.reshape(len(coefficients), -1) @ at.terms))
 
