@@ -116,7 +116,7 @@ class Interpolation:
             last = scan.advance(self.wanted.loop, terms, task, rows, start, times, steps.max())
             return [last[terms.index(each)].T for each in wanted]
 
-        shape = -1, self._tiles_at_once
+        shape = len(part) // self._tiles_at_once, self._tiles_at_once
         chunks = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), (tiles, times, steps))
         return scan.where_needed(run, chunks[2].any(axis=1), *chunks)
 

@@ -37,7 +37,7 @@ class Jumps(NamedTuple):
 
     size: Array  # for a row whose relative hazard is 1
     linear: Array | None = None  # c; None where it is 1 throughout
-    small: Array | None = None  # about 1/d, the share of the jump that one event makes
+    small: Array | None = None  # about 1/d, the share that one event makes; None if that is c
 
     def of_rows(self, stratum: Codes | None) -> "Jumps":
         """From one time's jumps, with the strata on the first axis, where the rows then are."""
@@ -59,7 +59,7 @@ class Jumps(NamedTuple):
     def exponential_loss(self, ratio: ByRow) -> ByRow:
         """The share of survival that is lost, if each small jump h leaves exp(-h) of it."""
         hazard = ratio * self.size
-        if self.small is None or self.linear is not None:
+        if self.small is None:
             return 1 - jnp.exp(-hazard)
         return hazard - self.small * (hazard - 1 + jnp.exp(-hazard))
 
@@ -103,7 +103,7 @@ def cox_jumps(model: FittedCox, slot: Codes, times: int, *, split: bool = True) 
     small = 1 - jnp.where(sizeable, hazard - share, 0) / excess
     if model.baseline_gate is not None:
         small = gated(small, model.baseline_gate)
-    return Jumps(size, small if model.ties == "efron" else None, small)
+    return Jumps(size, small) if model.ties == "efron" else Jumps(size, None, small)
 
 
 def curve_jumps(model: FittedKaplanMeier, slot: Codes, times: int) -> Jumps:

@@ -94,7 +94,8 @@ class Moment:
                 rows, time = self.rows.followed[term.leaf], self.now.time
                 return (rows.event & (rows.exit < time if before else rows.exit <= time)) * 1.0
             case "tied":
-                small = self.jumps(term.leaf).small
+                jumps = self.jumps(term.leaf)
+                small = jumps.linear if jumps.small is None else jumps.small
                 return jnp.zeros(()) if small is None or before else 1 - small
             case "before":
                 return self.level(term.parts[0], True)

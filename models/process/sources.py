@@ -119,7 +119,9 @@ def gathered(
             len({x.follow_up.clock for x in sources}) == 1 and sources[0].follow_up.entry is None,
         )
         rows = RowData([followed(each) for each in sources], [each.values for each in by_row])
-        grid = Timed(times, [jumps(id(each.model), each.split) for each in sources])
+        # Each array that goes through the loops adds to their code, even if nothing reads it.
+        read, unread = terms.leaves([term], "tied", *terms.HAZARDS), Jumps(times[:, None][:, :0])
+        grid = Timed(times, [jumps(id(x.model), x.split) if x in read else unread for x in sources])
         return form, Task(rows, [each.values for each in shared], grid, places)
 
     return [gather(term) for term in wanted]

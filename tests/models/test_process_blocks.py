@@ -88,7 +88,7 @@ def rough(lost, one, two, *_):
 
 def crude(lost, one, two, curve):
     p = counting_process(curve)
-    return integral(np.linspace(1, 2, N) / product_integral(-p.Lambda).before, p.M)
+    return integral(np.linspace(1, 2, N) / product_integral(-p.Lambda).before, p.M + p.count(2))
 
 
 def both_ways(build, models, times):
