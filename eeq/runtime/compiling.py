@@ -17,16 +17,13 @@ from eeq.runtime.jax_internals import Jaxpr, kept_arguments, operations, packed,
 Options = dict[str, bool | int | str]
 _NORMAL: Options = {"xla_cpu_use_fusion_emitters": False}
 _QUICK = _NORMAL | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-# For long loops. These emitters are slower to compile, and vectorise where the others do not.
-_LOOPS: Options = {
-    "xla_cpu_use_fusion_emitters": True,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
 # Where each core has a replicate of its own, handing parts of one to other threads only costs.
 _ONE_CORE: Options = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
+# A long loop's steps are too small for other threads, or for a library's sums.
+_LOOPS = _ONE_CORE | {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 _refused: set[str] = set()
 _LOOP, _CURVE = "eeq_loop", "eeq_loop_curve"
 

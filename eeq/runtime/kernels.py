@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 from eeq.base.errors import in_block
 from eeq.runtime import disk_cache
 from eeq.runtime.compiling import Address, Lowering, default_device
-from eeq.runtime.memory import Runnable
+from eeq.runtime.memory import Runnable, available
 from eeq.runtime.store import remembered
 
 # A program that touches fewer rows than this spends far longer compiling than running.
@@ -68,13 +68,16 @@ class Kernel:
         with in_block(self.block) if self.block else contextlib.nullcontext():
             return jax.tree.unflatten(structure, future.result()(leaves))
 
-    def map(self, shared: tuple[PyTree, ...], last: np.ndarray) -> list[PyTree]:
-        """A call for each row of its last argument, on as many cores as memory allows."""
+    def map(self, shared: tuple[PyTree, ...], last: np.ndarray, share: float = 0) -> list[PyTree]:
+        """A call for each row of its last argument, on as many cores as memory allows.
+
+        That is `SIDE_BY_SIDE`, or this `share` of the machine's if that is more.
+        """
         threads = min(cores(), len(last))
         if threads > 1 and not self.quick and jax.default_backend() == "cpu":
             needed = self.start(*shared, last[0]).result().needs
-            needed = SIDE_BY_SIDE if needed is None else needed
-            threads = min(threads, max(SIDE_BY_SIDE // (needed + 1), 1))
+            room = max(SIDE_BY_SIDE, int(share * min(available(), 1 << 40)))
+            threads = 1 if needed is None else min(threads, max(room // (needed + 1), 1))
             with concurrent.futures.ThreadPoolExecutor(threads) as pool:
                 return list(pool.map(functools.partial(self, *shared), last))
         return [self(*shared, row) for row in last]

@@ -186,7 +186,9 @@ class System:
             upstream, weights = self._pull_rows(point, gates, rows)
         else:
             padded = np.concatenate([rows, np.zeros((-len(rows) % width, self.size))])
-            parts = self._pull.map((point, gates), padded.reshape(-1, width, self.size))
+            # A curve's few calls are long, and would leave the other cores idle throughout.
+            share = 1 / 8 if any(node.has_curve for node in self.members) else 0
+            parts = self._pull.map((point, gates), padded.reshape(-1, width, self.size), share)
             upstream, weights = jax.tree.map(lambda *x: _joined(x)[: len(rows)], *parts)
         if self._knows_own:
             upstream[self.name] = -rows if solved.jacobian is None else rows @ solved.jacobian
