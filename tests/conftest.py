@@ -3,6 +3,7 @@
 import functools
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Tests leave the user's cache alone. The folder is kept between runs.
@@ -15,8 +16,9 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 # The cheapest compilation, also for JAX's own operations and in subprocesses.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    # Later versions lack this flag, and an unknown one ends the process.
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
