@@ -155,7 +155,7 @@ def solve(
         doubts = state.doubts + (shrank & trial.small)
         damping = pick(accepted, 1.0, state.damping / pick(usable, 2, 4))
         stuck = (damping < 1e-10) | (state.count >= MOST_STEPS)
-        running_off = sliding >= 8
+        running_off = xp.greater_equal(sliding, 8)
         done = pick(accepted, trial.small & settled, here.nearly & (settled | ~running_off))
         if traits.whitened and not run.traced:
             # So short a step cannot change the Jacobian, and one towards an asymptote is long.

@@ -81,7 +81,8 @@ def trace(fn: Callable[..., Sequence[Array]], *like: Array) -> tuple[Jaxpr, Sequ
     shapes = [_shaped(x.shape, x.dtype) for x in like]
     wrapped = linear_util.wrap_init(fn, debug_info=about)
     jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, shapes)
-    return jaxpr, constants
+    # From JAX 0.12, a program tells its constants from its arguments only once it is closed.
+    return opened(core.ClosedJaxpr(jaxpr, constants))
 
 
 @functools.lru_cache(maxsize=1024)
