@@ -106,6 +106,11 @@ def is_known(operation: Operation) -> bool:
     return primitive in _primitives
 
 
+def is_search(value: object) -> bool:
+    """From JAX 0.12, `searchsorted` is a callable setting, whose text says all that it does."""
+    return type(value).__name__ == "SearchSorted" and type(value).__module__.startswith("jax.")
+
+
 def is_jaxpr(value: object) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 

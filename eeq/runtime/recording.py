@@ -202,6 +202,8 @@ def _facts(jaxpr: Jaxpr, order: int = 2) -> _Facts:
             )
         elif hasattr(value, "tag"):  # a kind of random key
             yield str(value.tag)
+        elif internals.is_search(value):
+            yield repr(value)
         elif isinstance(value, tuple | list):
             yield from ("(", *(part for each in value for part in describe(each)), ")")
         elif " at 0x" in (text := repr(value)) or (callable(value) and not isinstance(value, type)):
