@@ -148,5 +148,5 @@ def test_identifiers_stay_as_they_were_written(tmp_path, odd):
     ids = [*(f"P{i}" for i in range(2, 300 + 2 * len(odd))), *odd]
     lines = ["id", *(f",x{j}" for j in range(255)), "\n", *(f"{x}{',1' * 255}\n" for x in ids)]
     (tmp_path / "a.csv").write_text("".join(lines))
-    expected = pd.Series([None if each == "NA" else each.strip() for each in ids], name="id")
+    expected = pd.Series([np.nan if each == "NA" else each.strip() for each in ids], name="id")
     pd.testing.assert_series_equal(eeq.read(tmp_path / "a.csv").id, expected)
