@@ -60,9 +60,9 @@ class Blocks(NamedTuple):
         first = packed(jnp.arange(size), opens, most + len(task.places), size)
         return Blocks(first, jnp.diff(jnp.minimum(first, end), append=end), longest)
 
-    def places(self, size: int, skip: int = 0) -> Int[Array, "blocks steps"]:
-        """Of each block's times, but for its first `skip`; past the grid's end for padding."""
-        steps = jnp.arange(skip, self.longest)[None, :]
+    def places(self, size: int) -> Int[Array, "blocks steps"]:
+        """Of each block's times; past the grid's end for padding."""
+        steps = jnp.arange(self.longest)[None, :]
         return jnp.where(steps < self.length[:, None], self.first[:, None] + steps, size)
 
 
