@@ -6,8 +6,6 @@ That is why shifting or rescaling a covariate changes nothing, and why one toler
 
 import contextvars
 import dataclasses
-import functools
-import operator
 from collections.abc import Hashable, Iterable, Mapping
 
 import equinox as eqx
@@ -16,11 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from eeq.base.arrays import ByRow, Either, Namespace, Theta, aligned, namespace
+from eeq.base.arrays import ByRow, Either, Theta, aligned, namespace
 from eeq.base.errors import DataError, ModelError, listing, nearest
 from eeq.base.pytree import Frozen, by_row
 from eeq.tables.encoding import Encoder, check_size, too_large
 from eeq.tables.formula import Factor, Formula
+from eeq.tables.products import (
+    Products,
+    multiplied,
+    predictor_under,
+    raise_rank,
+    reads_any,
+    terms_and_offset,
+)
 from eeq.tables.table import Level, Table
 from eeq.tables.traced_encoding import TracedEncoder, encoder_for
 from eeq.tables.whitening import whitening_of
@@ -28,7 +34,6 @@ from eeq.tables.whitening import whitening_of
 Settings = tuple[tuple[str, Level], ...]
 # Columns to set, each to a level, a number, or an array whose last axis runs over rows.
 Setting = Mapping[str, Level | ArrayLike]
-Products = tuple[tuple[Factor, ...], ...]
 
 # What stands for a design, such as its formula, and the columns that are set in predicting from it.
 Request = tuple[Hashable, Settings]
@@ -105,7 +110,7 @@ class DesignMatrix(Frozen):
     @property
     def raw(self) -> Array:
         """The terms as the formula gives them, a column each."""
-        return _raw(self.factors, self.columns, self.encoded, len(self)).T
+        return multiplied(self.factors, self.columns, self.encoded, len(self)).T
 
     def raw_under(self, settings: Setting) -> Float[Array, "n p"]:
         """The terms, with each column in `settings` set to a level, or to one number a row."""
@@ -115,7 +120,7 @@ class DesignMatrix(Frozen):
         if wide := [name for name, value in numbers.items() if value.ndim > 1]:
             raise ModelError(f"Set {listing(wide)} to one number, or to one for each row.")
         columns = self.columns | {k: xp.broadcast_to(v, len(self)) for k, v in numbers.items()}
-        return _raw(self.factors, columns, self._variant(settings), len(self)).T
+        return multiplied(self.factors, columns, self._variant(settings), len(self)).T
 
     def blanked(self, values: Either, settings: Iterable[str], also: Iterable[str] = ()) -> Either:
         """For a user at the prompt, NaN along the last axis in rows that lack a covariate."""
@@ -124,7 +129,7 @@ class DesignMatrix(Frozen):
         if rows is None:
             return values
         rows = np.pad(rows, (0, values.shape[-1] - len(rows)))
-        return namespace(values).where(_raise_rank(rows, values.ndim), np.nan, values)
+        return namespace(values).where(raise_rank(rows, values.ndim), np.nan, values)
 
     def shifted(self, offset: ByRow, pinned: Iterable[str]) -> "DesignMatrix":
         """This design with a further offset, which could not follow a change in `pinned`."""
@@ -158,12 +163,12 @@ class DesignMatrix(Frozen):
         terms = tuple(
             (j, term)
             for j, term in enumerate(self.factors)
-            if recoded is not None or _reads(term, settings)
+            if recoded is not None or reads_any(term, settings)
         )
-        offsets = tuple(each for each in self.formula.offsets if _reads([each], settings))
+        offsets = tuple(each for each in self.formula.offsets if reads_any([each], settings))
         factors = [*offsets, *(factor for _, term in terms for factor in term)]
         columns = {name: self.columns[name] for factor in factors for name in factor.variables}
-        return _moved(
+        return predictor_under(
             eta, self.whitening, theta, columns, numbers, self.encoded, recoded, terms, offsets
         )
 
@@ -245,7 +250,9 @@ class DesignMatrix(Frozen):
         encoder = self.source.encoder
         encoded = None if encoder is None else encoder.encode(table, {}, new=True)
         columns = {name: table.numeric(name) for name in self.columns}
-        raw, offset = _evaluate(self.formula, self.names, self.factors, columns, encoded, table)
+        raw, offset = terms_and_offset(
+            self.formula, self.names, self.factors, columns, encoded, table
+        )
         return self.replace(
             matrix=(raw.T - self.center[None, :]) @ self.whitening,
             offset=offset,
@@ -288,7 +295,7 @@ def _build(formula: Formula, table: Table, intercept: bool, whiten: bool) -> Des
     for name, values in columns.items():
         if values.ndim > 1:
             raise DataError(f"Column {name!r} is a matrix. Give a formula its columns one by one.")
-    raw, offset = _evaluate(formula, names, products, columns, encoded, table)
+    raw, offset = terms_and_offset(formula, names, products, columns, encoded, table)
     constant = np.array([term == () for term in terms], dtype=bool)
     counts = table.counts(formula.variables)
     rows = slice(table.n) if counts is None or table.traced else np.flatnonzero(counts)
@@ -326,84 +333,3 @@ def _check_each_term_counts(formula: Formula, terms: tuple[tuple[Factor, ...], .
                 f"The term {term[0].text!r} is constant: it has one level only. "
                 "Remove it from the formula."
             )
-
-
-def _reads(factors: Iterable[Factor], names: Iterable[str]) -> bool:
-    return any(name in factor.variables for factor in factors for name in names)
-
-
-# A user's function is traced in every fit, and this then counts as one operation.
-@functools.partial(jax.jit, static_argnames=("terms", "offsets"))
-def _moved(
-    eta: ByRow,
-    whitening: Float[Array, "p p"],
-    theta: Theta,
-    columns: dict[str, ByRow],
-    numbers: dict[str, Array],
-    encoded: Float[Either, "n p"] | None,
-    recoded: Float[Either, "n p"] | None,
-    terms: tuple[tuple[int, tuple[Factor, ...]], ...],
-    offsets: tuple[Factor, ...],
-) -> Float[Array, "... n"]:
-    """`eta` after `columns` are set to `numbers`, and `encoded` is replaced by any `recoded`.
-
-    `terms`, with their places, and `offsets` are those that change.
-    """
-    slopes = whitening @ theta
-    if encoded is not None and recoded is not None:
-        raw = _raw(tuple(term for _, term in terms), columns, None, len(eta))
-        eta, encoded = eta + ((recoded - encoded) * raw.T) @ slopes, recoded
-    rank = max((value.ndim for value in numbers.values()), default=1)
-    old = {k: _raise_rank(v, rank) for k, v in columns.items()}
-    new = old | {k: _raise_rank(v, rank) for k, v in numbers.items()}
-    eta = _raise_rank(eta, rank)
-    for j, term in terms:
-        if _reads(term, numbers):
-            slope = slopes[j] if encoded is None else _raise_rank(encoded[:, j] * slopes[j], rank)
-            eta = eta + (_product(term, new, jnp) - _product(term, old, jnp)) * slope
-    for factor in offsets:
-        eta = eta + factor.evaluate(new, jnp) - factor.evaluate(old, jnp)
-    return eta
-
-
-def _product(term: tuple[Factor, ...], columns: Mapping[str, Either], xp: Namespace) -> Either:
-    return functools.reduce(operator.mul, (factor.evaluate(columns, xp) for factor in term))
-
-
-def _raise_rank(array: Either, rank: int) -> Either:
-    return array if array.ndim >= rank else array.reshape((1,) * (rank - array.ndim) + array.shape)
-
-
-def _raw(
-    factors: Products, columns: Mapping[str, Either], encoded: Either | None, size: int
-) -> Float[Either, "p n"]:
-    """The design matrix, transposed."""
-    xp = namespace(encoded, *columns.values())
-    rows = [_product(term, columns, xp) if term else xp.ones(size) for term in factors]
-    raw = xp.stack(rows) if rows else xp.zeros((0, size))
-    return raw if encoded is None else raw * encoded.T
-
-
-def _evaluate(
-    formula: Formula,
-    names: tuple[str, ...],
-    factors: Products,
-    columns: Mapping[str, Either],
-    encoded: Either | None,
-    table: Table,
-) -> tuple[Float[Either, "p n"], Float[Either, " n"] | None]:
-    with np.errstate(all="ignore"):
-        raw = _raw(factors, columns, encoded, table.size)
-        offsets = [factor.evaluate(columns, table.xp) for factor in formula.offsets]
-    computed = [
-        (name, raw[j])
-        for j, (name, term) in enumerate(zip(names, factors, strict=True))
-        if encoded is not None or not all(factor.bare for factor in term)
-    ]
-    for name, values in [*computed, *zip((f.text for f in formula.offsets), offsets, strict=True)]:
-        table.require(
-            table.xp.isfinite(values),
-            f"The term {name!r} is undefined or infinite in {{rows}}. "
-            "Change the term, or correct the values that it reads.",
-        )
-    return raw, sum(offsets) if offsets else None

@@ -21,9 +21,10 @@ from jaxtyping import Array, Float, Int
 from eeq.base.arrays import Either, namespace
 from eeq.base.errors import ModelError, listing
 from eeq.base.pytree import Frozen
-from eeq.tables.design_matrix import DesignMatrix, Products
+from eeq.tables.design_matrix import DesignMatrix
 from eeq.tables.formula import Factor, Formula
 from eeq.tables.panel import Lag
+from eeq.tables.products import Products
 from eeq.tables.table import Table
 
 # Either axis has length 1 where the values do not change along it.

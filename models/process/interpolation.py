@@ -48,10 +48,8 @@ class Interpolation:
         self.scheme, self.task, self.wanted, self.cover = scheme, task, wanted, cover
         self.size, every = len(task.grid.time), [*scheme.outer.locals, *scheme.inner.locals]
         # For rows at risk, and then for those that have left.
-        self.nodes = [
-            polynomials.nodes(len(scheme.varying), scheme.read_by(every, gone=gone))
-            for gone in (False, True)
-        ]
+        self.read = [scheme.read_by(every, gone=gone) for gone in (False, True)]
+        self.nodes = [polynomials.nodes(len(scheme.varying), used) for used in self.read]
 
     def run(self) -> Float[Array, "k n"]:
         scheme, task, (blocks, parts, *_) = self.scheme, self.task, self.cover
@@ -168,8 +166,8 @@ class Interpolation:
         def fit(used: Used, local: Expr, gone: bool) -> Array:
             table, staying = tables[stage.locals.index(local)], groups * self.nodes[0].shape[1]
             table = table[:, staying:] if gone else table[:, :staying]
-            solver = np.linalg.pinv(polynomials.basis(self.nodes[gone], used))
-            return table.reshape(len(table), groups, -1) @ solver
+            fitter = polynomials.fitter(len(self.scheme.varying), self.read[gone], used)
+            return table.reshape(len(table), groups, -1) @ fitter
 
         return [
             jnp.stack([fit(used, *each) for each in members], axis=1)

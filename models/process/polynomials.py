@@ -50,6 +50,12 @@ def nodes(dimensions: int, used: Used) -> Float[np.ndarray, "dimensions nodes"]:
 
 
 @functools.cache
+def fitter(dimensions: int, at: Used, used: Used) -> Float[np.ndarray, "nodes terms"]:
+    """From values at the nodes for `at` to the coefficients of a polynomial in `used`."""
+    return np.linalg.pinv(basis(nodes(dimensions, at), used))
+
+
+@functools.cache
 def _slopes(dimensions: int, used: Used) -> Float[np.ndarray, "used terms terms"]:
     """From a polynomial's coefficients to those of its derivatives."""
     powers, size = _powers(dimensions, used), DEGREES[dimensions] + 1
