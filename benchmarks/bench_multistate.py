@@ -1,6 +1,7 @@
 """The frailty illness-death model: passes over the data against plain EM, memory, and scaling."""
 
 import time
+import warnings
 from pathlib import Path
 from unittest import mock
 
@@ -17,6 +18,9 @@ from eeq.solvers import fixed_point
 EM_PASSES, R_SECONDS = 2293, 0.6
 REFERENCE = Path(__file__).parents[1] / "tests" / "data" / "illness_death_sim.csv"
 PARAMETERS = ("beta", "frailty_variance")
+
+# The reference data are few, and only their fit's cost matters here.
+warnings.filterwarnings("ignore", ".*frailty variance is weakly determined")
 
 
 def stack(frailty=True):

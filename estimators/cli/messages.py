@@ -11,7 +11,8 @@ def printable(text: object) -> str:
 
 def warn(message: object, *_: object, **__: object) -> None:
     """Also stands in for `warnings.showwarning`."""
-    print(f"warning: {printable(message)}", file=sys.stderr)
+    lines = map(printable, str(message).split("\n"))
+    print("warning: " + "\n  ".join(lines), file=sys.stderr)
 
 
 def fail(message: str, status: int) -> int:

@@ -16,7 +16,7 @@ from support import DATA, reference
 import eeq
 from eeq import estimators
 from eeq.estimators import standardized_risk, weighting
-from eeq.estimators.cli import analysis, app, catalogue, main, output, studies
+from eeq.estimators.cli import analysis, app, catalogue, main, messages, output, studies
 from eeq.estimators.cli.catalogue import options_of
 
 ROOT = Path(__file__).parents[2]
@@ -99,6 +99,12 @@ def test_labels_stay_text(run, data):
     written = pd.read_csv(io.BytesIO(output.serialized("a.csv", {"results": table}, ())))
     assert list(written.label) == ["'=1+1", "'@a", "b"] and written.value[0] == -1
     assert output.printable("a\x1b[2J\n") == r"a\x1b[2J\n"
+
+
+def test_a_warning_of_several_lines_keeps_them(capsys):
+    messages.warn(UserWarning("Replicates drew warnings.\nWarning in 2 fits of '\x1b'."))
+    expected = "warning: Replicates drew warnings.\n  Warning in 2 fits of '\\x1b'.\n"
+    assert capsys.readouterr().err == expected
 
 
 def test_a_warning_is_in_the_notes_and_on_standard_error(run):
