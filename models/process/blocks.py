@@ -41,9 +41,7 @@ class ByBlocks(NamedTuple):
 
     def quick(self, task: Task, wanted: Sought) -> Float[Array, "k n"]:
         """The term at the horizons, for the rows that the cover serves."""
-        served = self.cover.served
-        # The others become copies of a row that is served, to keep what is discarded finite.
-        rows = task.rows.take(jnp.where(served, jnp.arange(len(served)), jnp.argmax(served)))
+        rows = task.rows.only(self.cover.served)
         return Interpolation(self.scheme, task._replace(rows=rows), wanted, self.cover).run()
 
     def confirmed(self, wanted: Sought, quick: Float[Array, "k n"]) -> Mask:

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from eeq.base.arrays import ByRow, Codes, Mask
@@ -36,6 +37,16 @@ class RowData(NamedTuple):
     def take(self, index: Array) -> "RowData":
         return jax.tree.map(lambda values: take(values, index), self)
 
+    def only(self, kept: Mask) -> "RowData":
+        """The others, which may hold anything, become constant copies of a row that is kept."""
+        first = jnp.argmax(kept)
+
+        def fill(values: Array) -> Array:
+            like = jax.lax.dynamic_index_in_dim(values, first, allow_negative_indices=False)
+            return jnp.where(kept, values, jax.lax.stop_gradient(like))
+
+        return jax.tree.map(fill, self)
+
     @property
     def size(self) -> int:
         return len(self.followed[0].exit)
@@ -53,7 +64,11 @@ class Timed(NamedTuple):
         def read(values: Array, fill: float = 0.0) -> Array:
             return values.at[index].get(mode="fill", fill_value=fill, wrap_negative_indices=False)
 
-        return Timed(read(self.time, jnp.inf), jax.tree.map(read, self.jumps))
+        # Read together, as each reading differentiates to a loop that is slow to compile.
+        fields, structure = jax.tree.flatten(self.jumps)
+        ends = np.cumsum([each.shape[1] for each in fields])
+        found = jnp.split(read(jnp.hstack(fields)), ends[:-1], axis=-1)
+        return Timed(read(self.time, jnp.inf), jax.tree.unflatten(structure, found))
 
 
 class Moment:

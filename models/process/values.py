@@ -84,11 +84,9 @@ def averages_at(
     counted, share = jax.lax.stop_gradient(weights) != 0, Boxed(weights / weights.sum())
     shares = Expr("by row", leaf=share)
     weighted = [Expr("apply", (term, shares), jnp.multiply) for term in terms]
-    # Rows of weight 0 may hold anything, so they take the place of one that counts.
-    rows = jnp.where(counted, jnp.arange(len(counted)), jnp.argmax(counted))
     alike: dict[PyTree, dict[int, Task]] = {}
     for index, (form, task) in enumerate(gathered(weighted, horizons, counted)):
-        kept = task.rows.take(rows)
+        kept = task.rows.only(counted)
         task = task._replace(rows=kept._replace(values=[*kept.values[:-1], share.values]))
         shapes = jax.tree.structure(task), *map(jnp.shape, jax.tree.leaves(task))
         alike.setdefault((form, shapes), {})[index] = task
