@@ -38,6 +38,7 @@ RESULTS = (
     "eeq.inference.joint.WaldTest",
     "eeq.inference.score_test.ScoreTest",
     "eeq.solvers.fixed_point.Convergence",
+    "eeq.blocks.design.FittedDesign",
     "eeq.models.glm.FittedGLM",
     "eeq.models.multinomial.FittedMultinomial",
     "eeq.models.propensity.FittedPropensity",
@@ -56,7 +57,9 @@ RESULTS = (
 )
 # Of these, only the members that docs/extending.md lists are promised.
 SEEN = {"Block", "Context", "Factor", "Formula", "Frozen", "Sum", "Summary", "Table"}
-# Methods of those that serve eeq's own estimators.
+# These have a name for annotations, and are made by eeq.
+GIVEN = {"Coded", "Context", "Factor", "FitView", "Formula", "Grid", "Panel", "Table"}
+# Methods that serve eeq's own estimators.
 INTERNAL = {
     "centred_baseline",
     "increments",
@@ -114,11 +117,8 @@ def entry(name: str, item: Any, *, constructed: bool = True) -> Iterator[str]:
     if name in SEEN:
         yield f"{prose(item).partition(chr(10) * 2)[0]} See [Writing a block](extending.md)."
         return
-    if (
-        constructed
-        and name not in ("Coded", "FitView", "Grid", "Panel")
-        and not (isinstance(item, type) and issubclass(item, Exception))
-    ):
+    is_error = isinstance(item, type) and issubclass(item, Exception)
+    if constructed and name not in GIVEN and not is_error:
         yield f"```text\n{name}{signature(item)}\n```"
     yield prose(item)
     if isinstance(item, type):

@@ -13,21 +13,19 @@ import re
 import typing
 from collections.abc import Callable, Iterator
 
+import api_reference as reference
 import cyclopts
 
-MODULES = (
-    "eeq", "eeq.datasets", "eeq.implicit", "eeq.simulation", "eeq.models", "eeq.estimators",
-    "eeq.estimators.multistate", "eeq.estimators.weighting",
-)  # fmt: skip
-# What the manual uses besides the names in those modules' `__all__`.
-PATHS = ("eeq.estimators.structural.study.generate", "eeq.estimators.cli.main")
+# What the manual uses besides the names in the API reference.
+PATHS = (
+    "eeq.estimators.structural.study.generate",
+    "eeq.estimators.longitudinal.regimes_study.generate",
+    "eeq.estimators.cli.main",
+)
 # Classes that users get back. They go by name, as their import paths are not promised.
-RESULTS = (
-    "Fit", "Bootstrap", "Study", "InfluenceCheck", "DerivativeCheck", "WaldTest", "Convergence",
-    "FittedGLM", "FittedMultinomial", "FittedCox", "FittedKaplanMeier", "FittedAalenJohansen",
-    "FittedWeibull", "FittedLearner",
-)  # fmt: skip
-INTERNAL = {"detached", "increments", "relative_hazard"}
+RESULTS = (*(path.rpartition(".")[2] for path in reference.RESULTS), "FittedLearner", "SavedFit")
+BLOCK_BASES = ("ClosedForm", "EquationBlock", "LossBlock", "ScoreBlock", "PooledModel")
+INTERNAL = {"detached", *reference.INTERNAL}
 PROTOCOLS = {"__getitem__", "__bool__", "__len__", "__iter__", "__array__", "_repr_html_"}
 REQUIRED = "(required)"
 
@@ -56,6 +54,9 @@ def _result(name: str) -> type:
 
 def _members(kind: type) -> Iterator[str]:
     """The documented ones. A block's methods are the engine's business."""
+    if kind.__name__ in (*reference.SEEN, *BLOCK_BASES):
+        yield from _tabulated(kind)
+        return
     if hasattr(kind, "prepare") or hasattr(kind, "propensity_block"):
         return
     yield from re.findall(r"^ {4}(\w+):", inspect.getdoc(kind).partition("Attributes:")[2], re.M)
@@ -65,6 +66,16 @@ def _members(kind: type) -> Iterator[str]:
             documented = function.__doc__ and name[0] != "_" and name not in INTERNAL
             if (documented or name in PROTOCOLS) and function.__qualname__ != "Frozen.replace":
                 yield name
+
+
+def _tabulated(kind: type) -> Iterator[str]:
+    """The members that head a row of a table in docs/extending.md, as `table.n` and `needs` do."""
+    page = reference.PAGE.with_name("extending.md").read_text(encoding="utf-8")
+    heads = " ".join(re.findall(r"^\| (`.*?) \|", page, re.M))
+    for owner, name in dict.fromkeys(re.findall(r"(?<!\S)`(?:(\w+)\.)?(\w+)", heads)):
+        is_hook = not owner and hasattr(kind, "prepare") and hasattr(kind, name)
+        if is_hook or owner == kind.__name__.lower():
+            yield name
 
 
 def _arguments(function: Callable[..., object]) -> list[Argument]:
@@ -120,14 +131,17 @@ def entry(name: str) -> Entry:
         return {}
     if isinstance(item, type) and issubclass(item, Exception):
         return {"bases": [base.__name__ for base in item.__mro__[1:-2]]}
-    return {"arguments": _arguments(item)} if callable(item) and last not in RESULTS else {}
+    is_called = callable(item) and last not in (*RESULTS, *reference.GIVEN)
+    return {"arguments": _arguments(item)} if is_called and reference.is_ours(item) else {}
 
 
 def record() -> dict[str, Entry]:
-    names = [f"{m}.{name}" for m in MODULES for name in importlib.import_module(m).__all__]
+    modules = map(importlib.import_module, reference.MODULES)
+    names = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
     classes = {name: pkgutil.resolve_name(name) for name in names}
     for name, kind in (classes | {name: _result(name) for name in RESULTS}).items():
-        if isinstance(kind, type) and (name in RESULTS or kind.__name__ not in RESULTS):
+        is_class = isinstance(kind, type) and reference.is_ours(kind)
+        if is_class and (name in RESULTS or kind.__name__ not in RESULTS):
             names += [f"{name}.{member}" for member in _members(kind)]
     commands = [" ".join(["eeq", *words]) for words in _commands([])]
     return {name: entry(name) for name in (*names, *PATHS, *commands)}
