@@ -107,12 +107,12 @@ class CurveEquations:
                     handed = handed + W[a] * integral(kept / G_dM, C.M)
                 V = product_integral(-lost, forcing=handed)
                 risk = risk + integral(V.before, causes[self.cause].Lambda)
-                losses.append((V, lost))
+                losses.append(positivity.Handed(V, lost, settings))
             time = C.time if weighs else causes[self.cause].time
             risks.append(time * risk - integral(time, risk) if self.area else risk)
 
         if losses and (split or self.product_limit):
-            guard.expect_probabilities(losses, self.product_limit)
+            guard.expect_probabilities(outcome.values(), losses, self.product_limit)
         found = average_at(risks, horizons, weights)
         return found if self.area else positivity.expect_at_most_1(found)
 

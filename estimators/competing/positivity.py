@@ -1,8 +1,8 @@
 """Whether the data can speak about a horizon: follow-up, censoring and the size of hazards."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -19,9 +19,19 @@ SLIM_CHANCE = 0.01
 # In a large tie, the causes' separate models can give an outlying subject chances that sum to a
 # little over 1. A warning is drawn if that could move a risk by this much.
 MOST_EXCESS = 1e-3
+# Looking for that takes rows × times. On more rows than this, a bound first tries to rule it out.
+MANY_ROWS = 10_000
 
 _PAST = "The time {} is past the end of follow-up, {}"
 _EARLIER = "Choose an earlier time, in the data's unit"
+
+
+class Handed(NamedTuple):
+    """The outcome models' part in one level's risk."""
+
+    weight: Any  # the process V
+    lost: Any  # the process whose jumps are the shares of survival that are lost
+    settings: Mapping[str, Hashable]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,14 +130,29 @@ class Guard:
         )
         return inverse
 
-    def expect_probabilities(self, levels: Sequence[tuple[Any, Any]], product_limit: bool) -> None:
-        """For each level, `levels` has the weight on the outcome models, and their loss."""
+    def _greatest_hazard(self, model: Any, settings: Sequence[Mapping[str, Hashable]]) -> Scalar:
+        """A bound on any row's hazard at one time: the greatest jump, for the frailest row."""
+        time, present = self.exits.time, self.weights > 0
+        own = jnp.log(model.survival_at(time, before=True) / model.survival_at(time))
+        frailest = jnp.stack([model.linear_predictor(**each) for each in settings])
+        frailest = frailest.max(where=present[None, :], initial=-jnp.inf)
+        hazards = own * jnp.exp(frailest - model.linear_predictor())
+        return hazards.max(where=present & (time <= self.horizon), initial=0)
+
+    def expect_probabilities(
+        self, models: Iterable[Any], levels: Sequence[Handed], product_limit: bool
+    ) -> None:
         beyond = [
             integral(V.before.apply(jnp.abs) * (1 - 1 / _overshoot(lost)), lost)
-            for V, lost in levels
+            for V, lost, _ in levels
         ]
         # At the same times as the risks, so that the two share their grid.
-        excess = average_at(beyond, self.horizons, self.weights).max(axis=1)
+        until = self.horizons
+        if len(self.weights) > MANY_ROWS:
+            settings = [each.settings for each in levels]
+            bound = sum(self._greatest_hazard(model, settings) for model in models)
+            until = jnp.where(bound < 0.5, 0, self.horizon)[None]
+        excess = average_at(beyond, until, self.weights).max(axis=1)
         expect(
             excess <= (1e-12 if product_limit else MOST_EXCESS),
             "At one time the outcome models give some subjects a chance above 1 of an event, so "

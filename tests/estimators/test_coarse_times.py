@@ -1,5 +1,6 @@
 """Whole years and near ties in `competing_risks` and `standardized_risk`, against the truth."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from support import frame
 
 import eeq
 from eeq.estimators import competing_risks, standardized_risk
+from eeq.estimators.competing import positivity
 from eeq.models import AalenJohansen
 
 METHODS = ["g-formula", "iptw-ipcw", "aiptw-aipcw"]
@@ -92,6 +94,31 @@ def test_chances_that_sum_to_more_than_1_draw_a_warning(years):
     frail = (years.time == 1) & (years.event > 0)
     with pytest.warns(eeq.EstimationWarning, match="record times more finely"):
         stack.fit(years.assign(o=5.0 * frail * (years.index % 5 == 0)))
+
+
+def test_on_many_rows_they_are_sought_only_where_a_bound_allows_them(years, monkeypatch):
+    bounds, greatest = [], positivity.Guard._greatest_hazard
+
+    def recorded(*args):
+        jax.debug.callback(bounds.append, bound := greatest(*args))
+        return bound
+
+    monkeypatch.setattr(positivity.Guard, "_greatest_hazard", recorded)
+    stack = competing_risks(**YEARS, outcome="a + offset(o)", method="g-formula")
+    frail = years.assign(o=5.0 * (years.time == 1) * (years.event > 0) * (years.index % 5 == 0))
+    with pytest.warns(eeq.EstimationWarning, match="record times more finely") as few:
+        stack.fit(frail.assign(f=2), frequencies="f")
+    assert not bounds
+    with pytest.warns(eeq.EstimationWarning) as many:
+        stack.fit(pd.concat([frail] * 2))
+    assert str(many[0].message) == str(few[0].message)
+    bounds.clear()
+    fit = stack.fit(pd.concat([years.assign(o=0.3 * years.x)] * 2))
+    jax.effects_barrier()
+    times = np.arange(whole_years.HORIZON + 1)
+    models = fit["outcome"].values()
+    jumps = [np.diff([m.cumulative_hazard(times, a=a) for a in (0, 1)]).max() for m in models]
+    assert_allclose(np.sort(bounds[-2:]), np.sort(jumps))
 
 
 @pytest.mark.parametrize("unit", [1, 86400 * 365.25])
