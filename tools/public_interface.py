@@ -25,7 +25,7 @@ PATHS = (
 # Classes that users get back. They go by name, as their import paths are not promised.
 RESULTS = (*(path.rpartition(".")[2] for path in reference.RESULTS), "FittedLearner", "SavedFit")
 BLOCK_BASES = ("ClosedForm", "EquationBlock", "LossBlock", "ScoreBlock", "PooledModel")
-INTERNAL = {"detached", *reference.INTERNAL}
+INTERNAL = {"detached", "asked", "filled", "nudged", *reference.INTERNAL}
 PROTOCOLS = {"__getitem__", "__bool__", "__len__", "__iter__", "__array__", "_repr_html_"}
 REQUIRED = "(required)"
 
