@@ -21,6 +21,8 @@ SLIM_CHANCE = 0.01
 MOST_EXCESS = 1e-3
 # Looking for that takes rows × times. On more rows than this, a bound first tries to rule it out.
 MANY_ROWS = 10_000
+# In a tie a chance can be a little more than its hazard, so the bound keeps well under 1.
+SAFE_HAZARD = 0.5
 
 _PAST = "The time {} is past the end of follow-up, {}"
 _EARLIER = "Choose an earlier time, in the data's unit"
@@ -146,12 +148,13 @@ class Guard:
             integral(V.before.apply(jnp.abs) * (1 - 1 / _overshoot(lost)), lost)
             for V, lost, _ in levels
         ]
-        # At the same times as the risks, so that the two share their grid.
+        # On few rows it is read at the risks' own times, so that the two share their grid.
         until = self.horizons
         if len(self.weights) > MANY_ROWS:
             settings = [each.settings for each in levels]
             bound = sum(self._greatest_hazard(model, settings) for model in models)
-            until = jnp.where(bound < 0.5, 0, self.horizon)[None]
+            # A scan that ends at time 0 takes no steps.
+            until = jnp.where(bound < SAFE_HAZARD, 0, self.horizon)[None]
         excess = average_at(beyond, until, self.weights).max(axis=1)
         expect(
             excess <= (1e-12 if product_limit else MOST_EXCESS),
